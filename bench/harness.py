@@ -1,0 +1,105 @@
+"""Timing, worker processes and tables, for all the benchmarks."""
+
+import math
+import multiprocessing
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from multiprocessing.pool import Pool
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+#: A run is repeated, up to this many times, until this many seconds have been spent on it.
+_REPEATS, _ENOUGH_SECONDS = 3, 1.5
+#: Idle BLAS threads spin for about this long, and would slow whoever is timed next.
+_SETTLE_SECONDS = 0.15
+
+
+def use_threads(count: int | None) -> int:
+    """Give every process started from now on the same threads; all cores by default."""
+    count = count or os.cpu_count() or 1
+    os.environ.update(OMP_NUM_THREADS=str(count), OPENBLAS_NUM_THREADS=str(count))
+    return count
+
+
+def describe_machine() -> str:
+    """The processor and the number of cores."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+
+
+def timed(function: Callable[[], T]) -> tuple[float, T]:
+    """Seconds taken, and the result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def fastest(run: Callable[[], T], seconds: Callable[[T], float]) -> T:
+    """The best of a few runs if they are short, and the only one if it is long."""
+    time.sleep(_SETTLE_SECONDS)
+    runs = [run()]
+    while len(runs) < _REPEATS and sum(map(seconds, runs)) < _ENOUGH_SECONDS:
+        runs.append(run())
+    return min(runs, key=seconds)
+
+
+def best_time(function: Callable[[], T]) -> tuple[float, T]:
+    """`timed`, with the repeats of `fastest`."""
+    return fastest(lambda: timed(function), lambda run: run[0])
+
+
+class Worker:
+    """A warm Python process of its own for one solver, which is replaced if it overruns."""
+
+    def __init__(self, warm_up: Callable[[], object]) -> None:
+        self._warm_up = warm_up
+        self._pool: Pool | None = None
+
+    def call(self, timeout: float, function: Callable[..., T], *arguments: Any) -> T | None:
+        """The function's result, or None after `timeout` seconds."""
+        if self._pool is None:
+            self._pool = multiprocessing.get_context("spawn").Pool(1)
+            self._pool.apply(self._warm_up)
+            time.sleep(_SETTLE_SECONDS)
+        try:
+            return self._pool.apply_async(function, arguments).get(timeout)
+        except multiprocessing.TimeoutError:
+            self.close()
+            return None
+
+    def close(self) -> None:
+        """End the process."""
+        if self._pool is not None:
+            self._pool.terminate()
+            self._pool = None
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """NaN if there are no values."""
+    logs = [math.log(value) for value in values]
+    return math.exp(sum(logs) / len(logs)) if logs else math.nan
+
+
+def print_heading(*titles: str) -> None:
+    """Begin a Markdown table."""
+    print()
+    print_row(titles)
+    print_row(["---"] * len(titles))
+
+
+def print_row(cells: Sequence[object]) -> None:
+    """One line of a Markdown table, with floats to three digits."""
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(texts), "|", flush=True)

@@ -1,0 +1,5 @@
+"""`python -m gpuipm` is the `gpuipm` command."""
+
+from gpuipm.cli.main import main
+
+raise SystemExit(main())

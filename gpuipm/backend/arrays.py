@@ -1,0 +1,63 @@
+"""Helpers for arrays that may be NumPy's or CuPy's. Nothing here imports CuPy."""
+
+import sys
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+#: A NumPy or a CuPy array. The two share every method that gpuipm uses.
+Array: TypeAlias = npt.NDArray[Any]
+
+
+def on_device(value: object) -> bool:
+    """Whether `value` is a CuPy array or a cupyx sparse matrix."""
+    cupy, sparse = sys.modules.get("cupy"), sys.modules.get("cupyx.scipy.sparse")
+    return (cupy is not None and isinstance(value, cupy.ndarray)) or (
+        sparse is not None and sparse.issparse(value)
+    )
+
+
+def array_module(*values: object) -> ModuleType:
+    """CuPy if any of the values lives on a device, and NumPy otherwise."""
+    return sys.modules["cupy"] if any(map(on_device, values)) else np
+
+
+def to_host(array: Any) -> Array:
+    """The array as NumPy's, copied only if it is on a device."""
+    return array.get() if on_device(array) else np.asarray(array)
+
+
+def to_module(xp: ModuleType, array: Array) -> Array:
+    """The array as `xp`'s, copied only if it has to move."""
+    return to_host(array) if xp is np else xp.asarray(array)
+
+
+def is_sparse(value: object) -> bool:
+    """Whether `value` is a SciPy or cupyx sparse matrix."""
+    return hasattr(value, "tocoo")
+
+
+def sum_by(keys: Array, values: Array, size: int) -> Array:
+    """Add each value into the slot that its key names, of `size` slots."""
+    xp = array_module(keys)
+    return xp.bincount(keys, weights=values, minlength=size).astype(np.float64, copy=False)
+
+
+def run_starts(sorted_keys: Array) -> Array:
+    """A mask of the places where a run of equal keys begins."""
+    starts = array_module(sorted_keys).ones(len(sorted_keys), dtype=bool)
+    starts[1:] = sorted_keys[1:] != sorted_keys[:-1]
+    return starts
+
+
+def run_pointers(sorted_keys: Array, size: int) -> Array:
+    """Offsets p such that key k fills sorted_keys[p[k]:p[k + 1]], for every k below `size`."""
+    xp = array_module(sorted_keys)
+    return xp.searchsorted(sorted_keys, xp.arange(size + 1))
+
+
+def stable_order(keys: Array) -> Array:
+    """The permutation that sorts `keys` and keeps ties in their order."""
+    return array_module(keys).argsort(keys, kind="stable")

@@ -1,0 +1,122 @@
+"""The interface that the solvers are written against."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from types import ModuleType
+from typing import Any, TypeVar
+
+from gpuipm.backend.arrays import Array, to_module
+from gpuipm.backend.structures import Csr, SchurPlan
+
+T = TypeVar("T")
+
+
+class Backend(ABC):
+    """Whole linear algebra operations on the arrays of one module, `xp`.
+
+    Arrays are float64 and C-ordered. A *stack* has shape (k, n, n), and is treated as k separate
+    matrices. Elementwise work goes through `xp` directly. Products must not: on the CPU, `@`
+    and `xp.linalg` would wake a second pool of BLAS threads that fights with this one.
+
+    Only `floats` and `cholesky` need to wait for a device.
+    """
+
+    name: str
+    xp: ModuleType
+
+    def put(self, value: T) -> T:
+        """Move an array, or a dataclass of arrays, to where this back end works."""
+        item: Any = value
+        if dataclasses.is_dataclass(value):
+            fields = {f.name: self.put(getattr(item, f.name)) for f in dataclasses.fields(item)}
+            return dataclasses.replace(item, **fields)
+        moved: Any = to_module(self.xp, item) if hasattr(value, "strides") else value
+        return moved
+
+    @abstractmethod
+    def require_memory(self, needed: int, what: str) -> None:
+        """Raise an error that names `what` if `needed` bytes cannot be had."""
+
+    @abstractmethod
+    def workspace_bytes(self) -> int:
+        """How large a temporary array may be. Work on more than this goes in chunks."""
+
+    @abstractmethod
+    def floats(self, *scalars: Any) -> list[float]:
+        """Bring scalars to the host, all in one transfer."""
+
+    @abstractmethod
+    def dot(self, a: Array, b: Array) -> Any:
+        """The sum of a * b, as a scalar that stays with the back end until `floats`."""
+
+    @abstractmethod
+    def matmul(self, a: Array, b: Array) -> Array:
+        """a @ b for matrix and vector, two matrices, or two stacks; transposed views are free."""
+
+    @abstractmethod
+    def symmetrize(self, stack: Array) -> Array:
+        """(M + M') / 2 for each M. May overwrite its argument."""
+
+    @abstractmethod
+    def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
+        """The lower factor L L' = M of a matrix or a stack, or None if any M is not positive.
+
+        Reads the lower triangle only. With `overwrite`, M may be destroyed, and the part of L
+        above the diagonal is unspecified.
+        """
+
+    @abstractmethod
+    def solve_triangular(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
+        """inv(L) B, or inv(L') B, for a vector or matrix B; or for stacks of L and B."""
+
+    @abstractmethod
+    def cholesky_inverse(self, lower: Array) -> Array:
+        """inv(L L') for a stack of factors."""
+
+    @abstractmethod
+    def eigh(self, stack: Array) -> tuple[Array, Array]:
+        """Eigenvalues, ascending, and eigenvectors in columns. Reads the lower triangle."""
+
+    @abstractmethod
+    def eigvalsh(self, stack: Array) -> Array:
+        """Eigenvalues, ascending. Reads the lower triangle."""
+
+    @abstractmethod
+    def congruence(self, g: Array, stacks: Array) -> Array:
+        """Rows svec(G' A_j G), for G of shape (k, n, n) and symmetric A of shape (m, k, n, n).
+
+        svec lists each lower triangle row by row, with off-diagonal entries times sqrt(2), so
+        that it preserves inner products. The result has shape (m, k n (n + 1) / 2).
+        """
+
+    @abstractmethod
+    def sandwich(self, g: Array, stacks: Array, v: Array) -> Array:
+        """V' A_j G, of shape (m, k, r, s), for G of shape (k, n, s) and V of shape (k, n, r).
+
+        Each A_j is symmetric. This is cheapest when V is the narrower of the two.
+        """
+
+    @abstractmethod
+    def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
+        """Add weight * B B' to the lower triangle of `out`, for B = `rows`."""
+
+    @abstractmethod
+    def sparse_matmul(self, matrix: Csr, dense: Array) -> Array:
+        """A sparse matrix times a vector or a matrix."""
+
+    @abstractmethod
+    def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
+        """Add <A_i, L A_j R> to the lower triangle of `out`, for symmetric stacks L and R."""
+
+    def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
+        """inv(L L') B for a vector or matrix B."""
+        return self.solve_triangular(lower, self.solve_triangular(lower, rhs), transpose=True)
+
+    def norms(self, *arrays: Array) -> list[float]:
+        """The Euclidean norm of each array, on the host."""
+        return [value**0.5 for value in self.floats(*(self.dot(a, a) for a in arrays))]
+
+
+def transposed(stack: Array) -> Array:
+    """A view with each matrix transposed."""
+    return stack.swapaxes(-1, -2)

@@ -1,0 +1,240 @@
+"""The CPU back end.
+
+NumPy and SciPy each bundle an OpenBLAS, and two busy thread pools slow each other tenfold. So
+anything large enough to be threaded goes to SciPy's, and NumPy gets only stacks of small
+matrices, which it loops over in C on one thread. BLAS is column-major: a C-ordered matrix is
+passed as its transpose, with no copy, and its lower triangle is then BLAS's upper one.
+"""
+
+import functools
+import math
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.base import Backend, transposed
+from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.memory import require_host_memory
+
+#: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
+_SMALL_ORDER = 32
+#: OpenBLAS starts threads for a product with more multiplications than this.
+_SMALL_PRODUCT = 64**3
+#: From this order a transposed pass misses the cache, and a tiled loop pays for its import.
+_TILED_ORDER = 200
+#: Entries in one chunk of a stacked product: enough to keep BLAS busy, few enough for a cache.
+_CHUNK_ENTRIES = 2**18
+_WORKSPACE_BYTES = 2**27
+
+
+def _loops() -> ModuleType:
+    """The compiled loops, imported late because Numba takes half a second to load."""
+    from gpuipm.backend import cpu_loops
+
+    return cpu_loops
+
+
+def _column_major(matrix: Array) -> tuple[Array, bool]:
+    """The matrix as BLAS can take it, and whether BLAS must transpose it back."""
+    return (matrix, False) if matrix.flags.f_contiguous else (matrix.T, True)
+
+
+def _gemm(a: Array, b: Array, out: Array) -> None:
+    """out = a @ b, computed as out' = b' a'."""
+    (first, flip_first), (second, flip_second) = _column_major(b.T), _column_major(a.T)
+    blas.dgemm(1.0, first, second, 0.0, out.T, flip_first, flip_second, overwrite_c=True)
+
+
+def _is_batch(matrices: Array) -> bool:
+    return matrices.ndim == 3 and len(matrices) > 1 and matrices.shape[-1] <= _SMALL_ORDER
+
+
+@functools.lru_cache(maxsize=4)
+def _svec_layout(n: int) -> tuple[Array, Array]:
+    rows, columns = np.tril_indices(n)
+    return rows * n + columns, np.where(rows == columns, 1.0, math.sqrt(2))
+
+
+class CpuBackend(Backend):
+    """NumPy arrays, SciPy's BLAS and LAPACK, and a few loops compiled by Numba."""
+
+    name = "cpu"
+    xp = np
+
+    def require_memory(self, needed: int, what: str) -> None:
+        require_host_memory(needed, what)
+
+    def workspace_bytes(self) -> int:
+        return _WORKSPACE_BYTES
+
+    def floats(self, *scalars: Any) -> list[float]:
+        return [float(scalar) for scalar in scalars]
+
+    def dot(self, a: Array, b: Array) -> Any:
+        # A NumPy scalar divides by zero as a device scalar does; a Python float would raise.
+        return np.float64(blas.ddot(a.ravel(), b.ravel()) if a.size else 0.0)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if b.ndim == 1:
+            if not a.size:
+                return np.zeros(len(a))
+            matrix, flip = _column_major(a)
+            return blas.dgemv(1.0, matrix, b, trans=flip)
+        rows, inner, columns = a.shape[-2], *b.shape[-2:]
+        if rows * inner * columns <= _SMALL_PRODUCT and min(rows, columns) > 1:
+            return np.ascontiguousarray(a @ b)
+        if not (a.size and b.size):
+            return np.zeros((*a.shape[:-1], columns))
+        if a.ndim == 3 and max(rows, inner, columns) <= _SMALL_ORDER:
+            return np.ascontiguousarray(a @ b)
+        out = np.empty((*a.shape[:-1], columns))
+        for index in np.ndindex(a.shape[:-2]):
+            _gemm(a[index], b[index], out[index])
+        return out
+
+    def symmetrize(self, stack: Array) -> Array:
+        if stack.shape[-1] < _TILED_ORDER:
+            total = np.add(stack, transposed(stack), order="C")
+            total *= 0.5
+            return total
+        stack = np.ascontiguousarray(stack)
+        _loops().blend_triangles(stack, 0.5)
+        return stack
+
+    def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
+        if _is_batch(matrices) or not matrices.size:
+            try:
+                lower = np.linalg.cholesky(matrices)
+            except np.linalg.LinAlgError:
+                return None
+        else:
+            lower = np.array(matrices, order="C", copy=None if overwrite else True)
+            for matrix in lower.reshape(-1, *lower.shape[-2:]):
+                if lapack.dpotrf(matrix.T, clean=not overwrite, overwrite_a=True)[1]:
+                    return None
+        # OpenBLAS lets a NaN through, but it always reaches the diagonal.
+        return lower if math.isfinite(lower.diagonal(0, -2, -1).sum()) else None
+
+    def solve_triangular(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
+        if not rhs.size:
+            return rhs.copy()
+        if rhs.ndim == 1:
+            return blas.dtrsv(lower.T, rhs, trans=not transpose)
+        if _is_batch(lower):
+            return _substitute(lower, rhs, transpose)
+        out = np.array(rhs, order="C")
+        for index in np.ndindex(lower.shape[:-2]):
+            blas.dtrsm(
+                1.0, lower[index].T, out[index].T, side=1, trans_a=transpose, overwrite_b=True
+            )
+        return out
+
+    def cholesky_inverse(self, lower: Array) -> Array:
+        n = lower.shape[-1]
+        if n < _TILED_ORDER:
+            inverse = self.solve_triangular(lower, np.broadcast_to(np.eye(n), lower.shape))
+            return self.symmetrize(self.matmul(transposed(inverse), inverse))
+        inverse = lower.copy()
+        for matrix in inverse:
+            lapack.dpotri(matrix.T, overwrite_c=True)
+        _loops().blend_triangles(inverse, 1.0)
+        return inverse
+
+    def eigh(self, stack: Array) -> tuple[Array, Array]:
+        if _is_batch(stack) or not stack.size:
+            values, vectors = np.linalg.eigh(stack)
+            return values, vectors
+        values, vectors = np.empty(stack.shape[:-1]), np.empty(stack.shape)
+        for index, matrix in enumerate(stack):
+            values[index], vectors[index] = _syevd(matrix, vectors=True)
+        return values, vectors
+
+    def eigvalsh(self, stack: Array) -> Array:
+        if _is_batch(stack) or not stack.size:
+            return np.linalg.eigvalsh(stack)
+        return np.array([_syevd(matrix, vectors=False)[0] for matrix in stack])
+
+    def congruence(self, g: Array, stacks: Array) -> Array:
+        m, k, n, _ = stacks.shape
+        positions, weights = _svec_layout(n)
+        out = np.empty((m, k, len(positions)))
+        step = max(1, _CHUNK_ENTRIES // max(1, k * n * n))
+        for start in range(0, m, step):
+            whole = self.sandwich(g, stacks[start : start + step], g)
+            packed = out[start : start + step]
+            np.take(whole.reshape(len(whole), k, n * n), positions, 2, packed, mode="clip")
+            packed *= weights
+        return out.reshape(m, k * len(positions))
+
+    def sandwich(self, g: Array, stacks: Array, v: Array) -> Array:
+        (m, k, n, _), r, s = stacks.shape, v.shape[-1], g.shape[-1]
+        if n == 1:
+            return stacks * (transposed(v) * g)
+        if n <= _SMALL_ORDER or not m * r * s:
+            return np.ascontiguousarray(transposed(v) @ stacks @ g)
+        out = np.empty((m, k, r, s))
+        step = max(1, _CHUNK_ENTRIES // (n * r))
+        half = np.empty((min(step, m), r, n))
+        for block in range(k):
+            for start in range(0, m, step):
+                chunk = stacks[start : start + step, block]
+                for matrix, product in zip(chunk, half, strict=False):
+                    _gemm(v[block].T, matrix, product)
+                target = out[start : start + step, block]
+                tall = half[: len(chunk)].reshape(-1, n)
+                if k == 1:
+                    _gemm(tall, g[block], target.reshape(-1, s))
+                else:
+                    target[...] = self.matmul(tall, g[block]).reshape(target.shape)
+        return out
+
+    def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
+        if rows.size:
+            matrix, flip = _column_major(rows)
+            blas.dsyrk(weight, matrix, 1.0, out.T, trans=flip, overwrite_c=True)
+
+    def sparse_matmul(self, matrix: Csr, dense: Array) -> Array:
+        out = np.zeros((matrix.num_rows, *dense.shape[1:]))
+        if matrix.values.size:
+            loop = _loops().csr_times_vector if dense.ndim == 1 else _loops().csr_times_matrix
+            loop(matrix.pointers, matrix.columns, matrix.values, np.ascontiguousarray(dense), out)
+        return out
+
+    def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
+        weights, u, v = (
+            (part.pointers, part.columns, part.values) for part in (plan.weights, plan.u, plan.v)
+        )
+        _loops().add_sparse_schur(
+            out,
+            np.ascontiguousarray(left),
+            np.ascontiguousarray(right),
+            plan.constraint_pieces,
+            (plan.piece_constraint, plan.piece_block, plan.piece_slot_end, plan.piece_terms),
+            (plan.block_pieces, plan.block_slots),
+            (plan.slot_row, plan.slot_column),
+            weights,
+            u,
+            v,
+        )
+
+
+def _syevd(matrix: Array, *, vectors: bool) -> tuple[Array, Array]:
+    values, basis, info = lapack.dsyevd(matrix.T, compute_v=vectors)
+    if info:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, basis
+
+
+def _substitute(lower: Array, rhs: Array, transpose: bool) -> Array:
+    """Triangular solves for a stack of small factors: one row of all of them at a time."""
+    n = lower.shape[-1]
+    out = np.array(rhs, order="C")
+    factor = transposed(lower) if transpose else lower
+    for i in reversed(range(n)) if transpose else range(n):
+        known = slice(i + 1, n) if transpose else slice(i)
+        out[:, i] -= (factor[:, i : i + 1, known] @ out[:, known])[:, 0]
+        out[:, i] /= factor[:, i, i, None]
+    return out

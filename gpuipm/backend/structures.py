@@ -1,0 +1,64 @@
+"""Sparse structures that solvers prepare once and back ends then work from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array, run_pointers, stable_order
+
+
+@dataclass(frozen=True)
+class Csr:
+    """A matrix in compressed sparse row form, with 64-bit indices."""
+
+    pointers: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def from_triplets(cls, rows: Array, columns: Array, values: Array, num_rows: int) -> "Csr":
+        """Build from entries in any order. Repeated positions add up in every product."""
+        order = stable_order(rows)
+        pointers = run_pointers(rows[order], num_rows)
+        return cls(pointers, columns[order].astype(np.int64, copy=False), values[order])
+
+    @property
+    def num_rows(self) -> int:
+        """The number of rows."""
+        return len(self.pointers) - 1
+
+
+@dataclass(frozen=True)
+class SchurPlan:
+    """Sparse constraints on a stack of equal blocks, laid out for H_ij = <A_i, L A_j R>.
+
+    A *piece* is the part of one constraint in one block, and a *slot* is a position that some
+    piece uses. For each piece j a back end evaluates W = sym(L A_j R) at the slots of the
+    block's pieces i <= j, then takes their inner products with W. Every block orders its
+    pieces by one ranking of the constraints, so each H_ij is written on behalf of one
+    constraint only, and constraints can be shared out among threads.
+
+    A piece is held twice: as weighted slots, and as a short sum of *terms* u v' + v u'.
+    """
+
+    #: Constraint j owns constraint_pieces[constraint_pointers[j]:constraint_pointers[j + 1]].
+    constraint_pointers: Array
+    constraint_pieces: Array
+    #: For each piece, in block order: its constraint, its block, and the end of its slots.
+    piece_constraint: Array
+    piece_block: Array
+    piece_slot_end: Array
+    #: Where each block's pieces and slots begin, and where the last block's end.
+    block_pieces: Array
+    block_slots: Array
+    #: The position of each slot, in the order of first use.
+    slot_row: Array
+    slot_column: Array
+    #: Row p holds piece p's weights by slot: <A, W> is their product with W at the slots.
+    weights: Csr
+    #: Piece p has terms piece_terms[p] to piece_terms[p + 1]; term t is row t of `u` and `v`.
+    piece_terms: Array
+    u: Csr
+    v: Csr
+    #: The most slots that one block has.
+    max_slots: int

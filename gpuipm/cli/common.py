@@ -1,0 +1,60 @@
+"""Flags, output and exit codes that the commands share."""
+
+import argparse
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gpuipm.io.files import check_writable, file_error
+
+CERTIFIED, NO_ANSWER, BAD_INPUT = 0, 1, 2
+
+
+def add_solver_flags(
+    parser: argparse.ArgumentParser, *, reads: str, writes: str, methods: Sequence[str]
+) -> None:
+    """The input file, and the flags that every solver has. The first method is the default."""
+    parser.add_argument("file", metavar="FILE", help=reads)
+    parser.add_argument("-o", "--output", metavar="FILE", help=f"write {writes}")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    parser.add_argument("--method", choices=methods, default=methods[0], help="default %(default)s")
+    parser.add_argument("--backend", help="auto, cpu, cuda or cuda:N (default $GPUIPM_BACKEND)")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+
+
+def solver_options(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that those flags stand for. Checks now that the output can be written."""
+    if options.output is not None:
+        check_writable(options.output)
+        paths = (options.file, options.output)
+        if all(map(os.path.isfile, paths)) and os.path.samefile(*paths):
+            raise file_error(options.output, None, "the output would overwrite the input")
+    return {
+        "method": options.method,
+        "backend": options.backend,
+        "time_limit": options.time_limit,
+        "verbose": not options.quiet,
+    }
+
+
+def print_json(fields: Mapping[str, Any]) -> None:
+    """Print strict JSON, in which an infinity or a NaN is null."""
+    print(json.dumps(_finite(fields), allow_nan=False))
+
+
+def print_table(rows: Mapping[str, object]) -> None:
+    """Print names and values in two columns."""
+    width = max(map(len, rows))
+    for name, value in rows.items():
+        print(f"{name:<{width}}  {value}")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,74 @@
+"""`gpuipm sdp FILE`."""
+
+import argparse
+import math
+import time
+
+from gpuipm.cli import common
+from gpuipm.io.csdp import write_solution
+from gpuipm.io.sdp import read_sdp
+from gpuipm.sdp.result import SDPResult, SDPStatus
+from gpuipm.sdp.solve import METHODS, solve_sdp
+
+SUMMARY = "solve a semidefinite program"
+
+_RAYS = {
+    SDPStatus.PRIMAL_INFEASIBLE: "y with b'y = -1 and sum y_i A_i semidefinite: no X is feasible",
+    SDPStatus.DUAL_INFEASIBLE: "semidefinite X with <C,X> = 1 and A(X) = 0: no y is feasible",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    common.add_solver_flags(
+        parser,
+        reads="an SDPA file, sparse (.dat-s) or dense (.dat), perhaps with .gz",
+        writes="the solution in CSDP's format",
+        methods=METHODS,
+    )
+    parser.add_argument("--tol", type=float, default=1e-7, help="largest error (default 1e-7)")
+    parser.add_argument("--max-iterations", type=int, metavar="N", help="stop after N steps")
+    parser.add_argument("--relax", action="store_true", help="ignore *INTEGER and *RANK1 sections")
+    parser.add_argument("--no-presolve", action="store_true", help="solve the problem as it stands")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Read, solve and report."""
+    keywords = common.solver_options(options)
+    start = time.perf_counter()
+    problem = read_sdp(options.file, relax=options.relax)
+    result = solve_sdp(
+        problem,
+        tol=options.tol,
+        max_iterations=options.max_iterations,
+        presolve=not options.no_presolve,
+        **keywords,
+    )
+    seconds = time.perf_counter() - start
+    if options.json:
+        names = "status stop_reason objective dual_objective errors iterations method backend"
+        common.print_json(
+            {name: getattr(result, name) for name in names.split()} | {"seconds": seconds}
+        )
+    else:
+        common.print_table(_summary(result, options.tol, seconds))
+    if options.output is not None:
+        write_solution(options.output, result)
+    certified = result.status is SDPStatus.OPTIMAL or result.status in _RAYS
+    return common.CERTIFIED if certified else common.NO_ANSWER
+
+
+def _summary(result: SDPResult, tol: float, seconds: float) -> dict[str, str]:
+    rows = {"status": f"{result.status} ({result.stop_reason})"}
+    if result.status in _RAYS:
+        rows["proof"] = _RAYS[result.status]
+    else:
+        if result.status is SDPStatus.OPTIMAL:
+            digits = min(15, max(1, round(-math.log10(tol))))
+            rows["optimum"] = f"{(result.objective + result.dual_objective) / 2:.{digits}g}"
+        rows["objective"] = f"{result.objective:.12g}"
+        rows["dual objective"] = f"{result.dual_objective:.12g}"
+        rows["DIMACS errors"] = " ".join(f"{error:.1e}" for error in result.errors)
+    rows["iterations"] = f"{result.iterations} of {result.method}"
+    rows["time"] = f"{seconds:.2f} s on {result.backend}"
+    return rows

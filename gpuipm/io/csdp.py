@@ -1,0 +1,18 @@
+"""CSDP's solution format: y, then `1 block i j value` for S and `2 block i j value` for X."""
+
+import numpy as np
+
+from gpuipm.backend.arrays import to_host
+from gpuipm.io.files import FilePath, replacing, write_rows
+from gpuipm.sdp.result import SDPResult
+
+
+def write_solution(path: FilePath, result: SDPResult) -> None:
+    """Write the upper triangles' non-zeros, with all their digits."""
+    with replacing(path) as stream:
+        stream.write(" ".join(map(repr, to_host(result.y).tolist())).encode() + b"\n")
+        for label, blocks in enumerate((result.S, result.X), start=1):
+            for number, block in enumerate(map(to_host, blocks), start=1):
+                places = np.nonzero(np.triu(block) if block.ndim == 2 else block)
+                pattern = f"{label} {number} %d %d %r\n"
+                write_rows(stream, pattern, places[0] + 1, places[-1] + 1, block[places])

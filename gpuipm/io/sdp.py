@@ -1,0 +1,55 @@
+"""Reading and writing semidefinite programs, in the format that the file calls for."""
+
+import itertools
+
+from gpuipm.errors import InputError
+from gpuipm.io.files import FilePath, format_suffix, read_text
+from gpuipm.io.sdpa_dense import dense_count, read_dense
+from gpuipm.io.sdpa_header import Header, lines, read_header
+from gpuipm.io.sdpa_sparse import read_sparse, refuse_extensions, write_sparse
+from gpuipm.sdp.problem import SDP
+
+#: A sparse file is told by this many lines of five numbers.
+_LINES_TO_TELL = 8
+
+
+def read_sdp(path: FilePath, *, relax: bool = False) -> SDP:
+    """Read an SDPA file, sparse (.dat-s) or dense (.dat), with or without gzip.
+
+    Args:
+        path: The file.
+        relax: Ignore *INTEGER and *RANK1 sections, which are otherwise refused.
+
+    Raises:
+        InputError: The file cannot be read or is malformed. The message names the line.
+    """
+    text = read_text(path)
+    if not relax:
+        refuse_extensions(path, text)
+    header = read_header(path, text)
+    reader = read_dense if _is_dense(format_suffix(path), text, header) else read_sparse
+    return reader(path, text, header)
+
+
+def write_sdp(path: FilePath, problem: SDP) -> None:
+    """Write an SDPA sparse file, whole or not at all. A name that ends in .gz is compressed.
+
+    The format has no free variables: each u is written as u+ - u-, in a last diagonal block.
+    """
+    if isinstance(path, SDP) or not isinstance(problem, SDP):
+        raise InputError("write_sdp takes the name of a file, and then an SDP")
+    write_sparse(path, problem)
+
+
+def _is_dense(suffix: str, text: str, header: Header) -> bool:
+    """Go by the name where it is clear. Sparse files are often called .dat too."""
+    if suffix == ".dat-s":
+        return False
+    first = list(itertools.islice(lines(text, header.last_line), _LINES_TO_TELL))
+    like_entries = all(
+        len(line.words) == 5 and all(word.isdigit() for word in line.words[:4]) for line in first
+    )
+    if suffix != ".dat" and like_entries:
+        return False
+    count = sum(len(line.words) for line in lines(text, header.last_line))
+    return count == dense_count(header) or (suffix == ".dat" and not like_entries)

@@ -1,0 +1,52 @@
+"""How much host memory there is, so that hopeless work is refused before it allocates."""
+
+import os
+import sys
+from pathlib import Path
+
+from gpuipm.errors import InputError
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def host_memory() -> int:
+    """Bytes this process may use: the machine's, or less under a container's or a ulimit."""
+    if sys.platform == "win32":
+        return _windows_memory()
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _CGROUP_LIMITS:
+        try:
+            limits.append(int(Path(path).read_text()))
+        except (OSError, ValueError):  # No such hierarchy, or the word "max".
+            continue
+    return min(limit for limit in limits if limit > 0)
+
+
+def _windows_memory() -> int:
+    import ctypes
+
+    kibibytes = ctypes.c_ulonglong()
+    kernel = ctypes.CDLL("kernel32")
+    known = kernel.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes))
+    return kibibytes.value * 1024 if known else sys.maxsize
+
+
+def format_bytes(count: int) -> str:
+    """Write a size such as '1.5 GB'."""
+    for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB", "PB", "EB")):
+        if count < 1000 ** (power + 1):
+            return f"{count / 1000**power:.4g} {unit}"
+    return f"over 1e{(count.bit_length() - 1) * 3 // 10} bytes"
+
+
+def require_host_memory(needed: int, what: str) -> None:
+    """Raise InputError if `what`, which takes `needed` bytes, cannot fit on this machine."""
+    available = host_memory()
+    if needed > available:
+        raise InputError(
+            f"{what} would need {format_bytes(needed)} of memory, "
+            f"and there is {format_bytes(available)}"
+        )

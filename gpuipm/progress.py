@@ -1,0 +1,99 @@
+"""What every solver does between iterations: keep a history, print it, and honour limits."""
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from enum import StrEnum
+from numbers import Real
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from gpuipm.errors import InputError
+from gpuipm.options import check_count
+
+
+class StopReason(StrEnum):
+    """Why a solver stopped. How good its answer is, the result says separately."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+
+
+class Record(Protocol):
+    """One line of a solver's history."""
+
+    @property
+    def iteration(self) -> int:
+        """Steps taken before this line."""
+
+    def heading(self) -> str:
+        """Column titles for `row`."""
+
+    def row(self) -> str:
+        """The record as a line of a table."""
+
+
+RecordT = TypeVar("RecordT", bound=Record)
+
+
+class Monitor(Generic[RecordT]):
+    """Collects the records of one solve, and says when the caller's limits end it."""
+
+    def __init__(
+        self,
+        *,
+        verbose: bool = False,
+        callback: Callable[[RecordT], object] | None = None,
+        time_limit: float | None = None,
+        max_iterations: int | None = None,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function of one argument, not {callback!r}")
+        if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
+            raise InputError(f"time_limit must be zero or more seconds, not {time_limit!r}")
+        if max_iterations is not None:
+            check_count("max_iterations", max_iterations)
+        self.history: list[RecordT] = []
+        self._verbose = verbose
+        self._callback = callback
+        self._time_limit = math.inf if time_limit is None else time_limit
+        self._max_iterations = math.inf if max_iterations is None else max_iterations
+        self._heading = ""
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        """Time since the solve began."""
+        return time.perf_counter() - self._start
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether the time limit has passed."""
+        return self.seconds >= self._time_limit
+
+    @property
+    def iterations(self) -> int:
+        """Steps taken so far."""
+        return self.history[-1].iteration if self.history else 0
+
+    def report(self, record: RecordT) -> StopReason | None:
+        """Note one iteration. Return a reason if the solver must stop there."""
+        self.history.append(record)
+        if self._verbose:
+            if record.heading() != self._heading:
+                self._heading = record.heading()
+                print(self._heading, file=sys.stderr)
+            print(record.row(), file=sys.stderr, flush=True)
+        if self._callback is not None:
+            # Only a boolean counts: `lambda r: file.write(...)` returns a truthy length.
+            answer = self._callback(record)
+            if isinstance(answer, bool | np.bool_) and answer:
+                return StopReason.INTERRUPTED
+        if record.iteration >= self._max_iterations:
+            return StopReason.ITERATION_LIMIT
+        return StopReason.TIME_LIMIT if self.out_of_time else None

@@ -1,0 +1,1 @@
+"""Semidefinite programs (thesis, chapter 3)."""

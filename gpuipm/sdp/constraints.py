@@ -1,0 +1,149 @@
+"""The constraints on one group of cones: A(X), its adjoint, and the group's share of H."""
+
+from dataclasses import dataclass
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import array_module
+from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.sdp.entries import Entries
+from gpuipm.sdp.hessian import add_dense_hessian
+from gpuipm.sdp.layout import Group
+from gpuipm.sdp.schur_plan import plan_schur
+from gpuipm.sdp.terms import Terms
+
+
+@dataclass(frozen=True)
+class SparsePart:
+    """Constraints kept as lists of entries."""
+
+    #: The constraints that have entries here.
+    rows: Array
+    #: Maps a flattened symmetric stack to the m inner products.
+    forward: Csr
+    #: Maps y to the values of sum y_i A_i at `upper`, and so at their mirror images `lower`.
+    backward: Csr
+    upper: Array
+    lower: Array
+    plan: SchurPlan
+
+    @classmethod
+    def build(cls, terms: Terms, group: Group, m: int) -> "SparsePart":
+        """Prepare entries whose indices count within the group."""
+        xp, entries = array_module(terms.pivot), terms.entries
+        position, mirror = stack_positions(entries, group.order)
+        upper, first, slot = xp.unique(position, return_index=True, return_inverse=True)
+        return cls(
+            rows=xp.flatnonzero(xp.bincount(entries.matrix, minlength=m)),
+            forward=Csr.from_triplets(entries.matrix, position, entries.weight, m),
+            backward=Csr.from_triplets(slot, entries.matrix, entries.value, len(upper)),
+            upper=upper,
+            lower=mirror[first],
+            plan=plan_schur(terms, group, m),
+        )
+
+
+@dataclass(frozen=True)
+class DensePart:
+    """Constraints kept as whole matrices."""
+
+    #: Which constraints, ascending, and their matrices, of shape (len(rows), k, n, n).
+    rows: Array
+    stacks: Array
+
+    @classmethod
+    def build(cls, entries: Entries, group: Group) -> "DensePart":
+        """Fill in entries whose indices count within the group."""
+        xp = array_module(entries.value)
+        rows, row = xp.unique(entries.matrix, return_inverse=True)
+        flat = xp.zeros((len(rows), group.length))
+        for position in stack_positions(entries, group.order):
+            flat[row, position] = entries.value
+        return cls(rows, flat.reshape(len(rows), group.count, group.order, group.order))
+
+    @property
+    def matrix(self) -> Array:
+        """One flattened constraint a row."""
+        return self.stacks.reshape(len(self.rows), -1)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where S can be non-zero, as a block-diagonal sparse matrix of order k n."""
+
+    pointers: Array
+    columns: Array
+    positions: Array
+
+    def times(self, backend: Backend, sparse: Array, dense: Array) -> Array:
+        """The product of two stacks, of which the first is zero outside the pattern."""
+        matrix = Csr(self.pointers, self.columns, sparse.reshape(-1)[self.positions])
+        rows = dense.reshape(-1, dense.shape[-1])
+        return backend.sparse_matmul(matrix, rows).reshape(dense.shape)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Each constraint's matrices in one group are in `sparse`, in `dense`, or zero."""
+
+    sparse: SparsePart | None = None
+    dense: DensePart | None = None
+    #: Set where S is sparse enough for sparse products to pay.
+    pattern: Pattern | None = None
+
+    def apply(self, backend: Backend, stack: Array, out: Array) -> None:
+        """out_i += <A_i, X> for a symmetric X."""
+        if self.sparse is not None:
+            out += backend.sparse_matmul(self.sparse.forward, stack.reshape(-1))
+        if self.dense is not None:
+            out[self.dense.rows] += backend.matmul(self.dense.matrix, stack.reshape(-1))
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        """Write sum y_i A_i into `out`, a stack of zeros."""
+        if self.sparse is not None:
+            values = backend.sparse_matmul(self.sparse.backward, y)
+            out.reshape(-1)[self.sparse.upper] = values
+            out.reshape(-1)[self.sparse.lower] = values
+        if self.dense is not None:
+            total = backend.matmul(self.dense.matrix.T, y[self.dense.rows])
+            out += backend.symmetrize(total.reshape(out.shape))
+
+    @property
+    def all_dense(self) -> bool:
+        """Whether the share of H is a Gram product, for which `add_gram` is the fast way."""
+        return self.sparse is None and self.dense is not None
+
+    def add_gram(self, backend: Backend, out: Array, root: Array) -> None:
+        """out_ij += tr[P A_i P A_j] for P = root root', if all the constraints are dense."""
+        assert self.dense is not None
+        rows = self.dense.rows
+        if len(rows) == len(out):
+            add_dense_hessian(backend, out, self.dense.stacks, root)
+        else:
+            share = backend.xp.zeros((len(rows), len(rows)))
+            add_dense_hessian(backend, share, self.dense.stacks, root)
+            out[rows[:, None], rows] += share
+
+    def add_schur(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
+        """out_ij += <A_i, L A_j R> in the lower triangle, for symmetric L and R."""
+        if self.sparse is not None:
+            backend.add_sparse_schur(out, self.sparse.plan, left, right)
+        if self.dense is None:
+            return
+        xp, rows = backend.xp, self.dense.rows
+        step = max(1, backend.workspace_bytes() // (16 * left.size))
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
+            images = backend.sandwich(right, self.dense.stacks[start : start + step], left)
+            images = backend.symmetrize(images.reshape(-1, *left.shape[1:])).reshape(len(chunk), -1)
+            products = backend.matmul(images, self.dense.matrix.T)
+            out[chunk[:, None], rows] += products * (chunk[:, None] >= rows)
+            if self.sparse is not None:
+                others = self.sparse.rows[:, None]
+                products = backend.sparse_matmul(self.sparse.forward, images.T)[self.sparse.rows]
+                out[xp.maximum(others, chunk), xp.minimum(others, chunk)] += products
+
+
+def stack_positions(entries: Entries, n: int) -> tuple[Array, Array]:
+    """Where each entry, and its mirror image, lies in a flattened stack of order n."""
+    base = entries.block * (n * n)
+    return base + entries.row * n + entries.column, base + entries.column * n + entries.row

@@ -1,0 +1,97 @@
+"""How good an iterate is: as a solution, and as a proof of infeasibility."""
+
+import math
+from dataclasses import dataclass
+
+from gpuipm.backend import Array
+from gpuipm.sdp.model import Model
+from gpuipm.sdp.point import Point
+
+#: A dual residual this small beside S and C is rounding, and not worth a matrix product.
+_ROUNDING = 1e-15
+#: Residuals relative to the data's own size may be this many times the tolerance.
+_SLACK = 10
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """r_p = b - A(X) - F u,  R_d = A'y - C - S (None if negligible)  and  r_f = F'y - c."""
+
+    primal: Array
+    dual: Array | None
+    free: Array
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Scalars that describe an iterate with X and S positive definite."""
+
+    objective: float
+    dual_objective: float
+    complementarity: float
+    #: DIMACS errors 1 and 3, and the larger of 5 and 6.
+    primal_error: float
+    dual_error: float
+    gap_error: float
+    #: The same errors with no "1 +" in their denominators, which tiny data would hide behind.
+    relative_error: float
+    #: |r_p| with unit rows, and |y| to match.
+    primal_residual: float
+    y_norm: float
+    #: How far y, or X, is from a ray that proves infeasibility; see `certificate`.
+    y_ray_error: float
+    X_ray_error: float
+
+    @property
+    def dimacs_error(self) -> float:
+        """The largest DIMACS error."""
+        return max(self.primal_error, self.dual_error, self.gap_error)
+
+    @property
+    def error(self) -> float:
+        """What must be within the tolerance before a method stops."""
+        return max(self.dimacs_error, self.relative_error)
+
+
+def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
+    """The residuals and measures of an iterate, with one wait for the device."""
+    backend, scales, dot = model.backend, model.scales, model.backend.dot
+    image = model.apply(point.X, point.free)
+    primal = model.b - image
+    dual = model.adjoint(point.y)
+    dual -= point.S
+    free = model.free_adjoint(point.y)
+    ray_square = dot(dual, dual) + dot(free, free)
+    dual -= model.C
+    free -= model.free_cost
+    vectors = (primal, primal / scales.rows, image / scales.rows, point.y * scales.rows)
+    p, d, gap, *squares = backend.floats(
+        dot(model.C, point.X) + dot(model.free_cost, point.free),
+        dot(model.b, point.y),
+        dot(point.X, point.S),
+        ray_square,
+        *(dot(v, v) for v in (*vectors, dual, free, point.S)),
+    )
+    ray, r_p, unit_r_p, unit_image, y_norm, R_d, r_f, S_norm = map(math.sqrt, squares)
+
+    x_size, c_size = scales.least_x or 1.0, scales.max_c or 1.0
+    worst_gap, dual_residual = max(abs(d - p), gap), math.hypot(R_d, r_f)
+    measures = Measures(
+        objective=p,
+        dual_objective=d,
+        complementarity=gap,
+        primal_error=r_p / (1 + scales.max_b),
+        dual_error=dual_residual / (1 + scales.max_c),
+        gap_error=worst_gap / (1 + abs(p) + abs(d)),
+        relative_error=max(
+            unit_r_p / (_SLACK * x_size),
+            dual_residual / (_SLACK * c_size),
+            worst_gap / (x_size * c_size + abs(p) + abs(d)),
+        ),
+        primal_residual=unit_r_p,
+        y_norm=y_norm,
+        y_ray_error=ray * scales.least_x / -d if d < 0 else math.inf,
+        X_ray_error=unit_image * scales.norm_c / p if p > 0 else math.inf,
+    )
+    negligible = R_d <= _ROUNDING * (S_norm + scales.norm_c)
+    return Residuals(primal, None if negligible else dual, free), measures

@@ -1,0 +1,132 @@
+"""A problem as the methods see it: grouped, on a back end, with flat vectors for matrices."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import array_module
+from gpuipm.sdp.constraints import stack_positions
+from gpuipm.sdp.entries import COST
+from gpuipm.sdp.layout import Layout
+from gpuipm.sdp.point import Point
+from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.scales import Scales
+from gpuipm.sdp.storage import store_group
+
+#: An estimated step that leaves the cone is cut to this share, at most this many times.
+_BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
+
+
+class Breakdown(ArithmeticError):
+    """Rounding has left no step to take."""
+
+
+class Metric(Protocol):
+    """The matrices of one group that define its share of H_ij = <A_i, L A_j R>."""
+
+    @property
+    def left(self) -> Array:
+        """L."""
+
+    @property
+    def right(self) -> Array:
+        """R."""
+
+    @property
+    def root(self) -> Array:
+        """G with G G' = L = R. Asked for only where all the constraints are dense."""
+
+
+class Model:
+    """The data, moved to the back end once, and the linear maps that it defines."""
+
+    def __init__(self, problem: SDP, scales: Scales, layout: Layout, backend: Backend) -> None:
+        self.backend, self.layout, self.groups = backend, layout, layout.groups
+        self.m = problem.num_constraints
+        self.b = backend.put(problem.b)
+        self.free_cost = backend.put(problem.free_cost)
+        self.free_columns = backend.put(problem.free_columns)
+        self.scales = backend.put(scales)
+        self.C = backend.xp.zeros(layout.length)
+        self.constraints = []
+        for group, entries in zip(
+            self.groups, layout.entries_by_group(problem.entries), strict=True
+        ):
+            self.constraints.append(
+                backend.put(store_group(problem, layout.caller, group, entries))
+            )
+            cost = backend.put(entries[array_module(problem.b).flatnonzero(entries.matrix == COST)])
+            for position in stack_positions(cost, group.order):
+                self.C[group.offset + position] = cost.value
+
+    def zero_point(self) -> Point:
+        """Every variable zero."""
+        zeros, length = self.backend.xp.zeros, self.layout.length
+        return Point(zeros(length), zeros(len(self.free_cost)), zeros(self.m), zeros(length))
+
+    def identity(self, multiples: Sequence[float]) -> Array:
+        """A multiple of the identity in each group."""
+        flat = self.backend.xp.zeros(self.layout.length)
+        for group, multiple in zip(self.groups, multiples, strict=True):
+            group.view(flat).reshape(group.count, -1)[:, :: group.order + 1] = multiple
+        return flat
+
+    def stacks(self, flat: Array) -> list[Array]:
+        """A view of each group."""
+        return [group.view(flat) for group in self.groups]
+
+    def join(self, stacks: Sequence[Array]) -> Array:
+        """The flat vector with these groups. One group is not copied."""
+        parts = [stack.reshape(-1) for stack in stacks] or [self.backend.xp.zeros(0)]
+        return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts)
+
+    def apply(self, X: Array, free: Array | None = None) -> Array:
+        """A(X) + F u."""
+        out = self.backend.xp.zeros(self.m)
+        for constraints, stack in zip(self.constraints, self.stacks(X), strict=True):
+            constraints.apply(self.backend, stack, out)
+        if free is not None and len(free):
+            out += self.backend.matmul(self.free_columns, free)
+        return out
+
+    def adjoint(self, y: Array) -> Array:
+        """sum y_i A_i."""
+        out = self.backend.xp.zeros(self.layout.length)
+        for constraints, stack in zip(self.constraints, self.stacks(out), strict=True):
+            constraints.adjoint(self.backend, y, stack)
+        return out
+
+    def free_adjoint(self, y: Array) -> Array:
+        """F'y."""
+        return self.backend.matmul(self.free_columns.T, y)
+
+    def schur(self, metrics: Sequence[Metric]) -> Array:
+        """The lower triangle of H."""
+        out = self.backend.xp.zeros((self.m, self.m))
+        for constraints, metric in zip(self.constraints, metrics, strict=True):
+            if constraints.all_dense:
+                constraints.add_gram(self.backend, out, metric.root)
+            else:
+                constraints.add_schur(self.backend, out, metric.left, metric.right)
+        return out
+
+    def factorize(self, flat: Array) -> list[Array] | None:
+        """Each group's Cholesky factors, or None if the matrix is not positive definite."""
+        factors = []
+        for stack in self.stacks(flat):
+            lower = self.backend.cholesky(stack)
+            if lower is None:
+                return None
+            factors.append(lower)
+        return factors
+
+    def advance(self, M: Array, dM: Array, step: float) -> tuple[float, Array, list[Array]]:
+        """The step that a factorisation confirms, the matrix there, and its factors."""
+        for _ in range(_MAX_BACKTRACKS):
+            moved = step * dM
+            moved += M
+            factors = self.factorize(moved)
+            if factors is not None:
+                return step, moved, factors
+            step *= _BACKTRACK
+        raise Breakdown

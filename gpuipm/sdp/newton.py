@@ -1,0 +1,119 @@
+"""The primal-dual Newton system, solved through the Schur complement and then refined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gpuipm.backend import Array
+from gpuipm.sdp.measures import Residuals
+from gpuipm.sdp.model import Model
+from gpuipm.sdp.normal_equations import NormalEquations
+from gpuipm.sdp.point import Point
+from gpuipm.sdp.scaling import Scaling
+
+_MAX_REFINEMENTS = 8
+#: A refinement that leaves more of the error than this is the last.
+_SLOW_REFINEMENT = 0.9
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """A change of the unknowns, and the change that it makes in the weighted equations."""
+
+    dX: Array
+    du: Array
+    dy: Array
+    effect: Array
+
+    def plus(self, multiple: Array, other: "_Correction") -> "_Correction":
+        return _Correction(
+            self.dX + multiple * other.dX,
+            self.du + multiple * other.du,
+            self.dy + multiple * other.dy,
+            self.effect + multiple * other.effect,
+        )
+
+
+class NewtonSystem:
+    """A(dX) + F du = r_p,  dS = A'dy + R_d,  F'dy = -r_f  and  dX + Phi(dS) = T."""
+
+    def __init__(
+        self,
+        model: Model,
+        scalings: Sequence[Scaling],
+        equations: NormalEquations,
+        residuals: Residuals,
+        accuracy: float,
+    ) -> None:
+        """`accuracy` is the error allowed in the first equation, with unit rows."""
+        self._model, self._scalings, self._equations = model, scalings, equations
+        self._residuals, self._accuracy = residuals, accuracy
+        self._dual_term = None if residuals.dual is None else self._scale(residuals.dual)
+
+    def solve(self, T: Array) -> Point:
+        """The direction for one right-hand side."""
+        model, residuals = self._model, self._residuals
+        if self._dual_term is not None:
+            T = T - self._dual_term
+        dy, du = self._equations.solve(model.apply(T) - residuals.primal, -residuals.free)
+        dS = model.adjoint(dy)
+        dX = T - self._scale(dS)
+        dX, du, refined = self._refine(dX, du, dy)
+        if refined is not dy:
+            dy, dS = refined, model.adjoint(refined)
+        if residuals.dual is not None:
+            dS += residuals.dual
+        return Point(dX, du, dy, dS)
+
+    def _scale(self, M: Array) -> Array:
+        """Phi(M)."""
+        pairs = zip(self._scalings, self._model.stacks(M), strict=True)
+        return self._model.join([scaling.apply(stack) for scaling, stack in pairs])
+
+    def _refine(self, dX: Array, du: Array, dy: Array) -> tuple[Array, Array, Array]:
+        """Minimise the equations' error by generalised conjugate residuals.
+
+        Near the optimum dX is the small difference of large terms. Correcting the computed dX,
+        instead of recomputing it from a better dy, removes that rounding as well.
+        """
+        model, backend = self._model, self._model.backend
+        goal = self._weigh(self._residuals.primal, -self._residuals.free)
+        best = _Correction(dX, du, dy, self._effect(dX, du, dy) - goal)
+        (error,) = backend.norms(best.effect)
+        earlier: list[_Correction] = []
+        for _ in range(_MAX_REFINEMENTS):
+            if error <= self._accuracy:
+                break
+            h, g = (
+                best.effect[: model.m] * model.scales.rows,
+                -best.effect[model.m :] / self._free_weight,
+            )
+            dy, du = self._equations.solve(h, g)
+            dX = -self._scale(model.adjoint(dy))
+            new = _Correction(dX, du, dy, self._effect(dX, du, dy))
+            for old in earlier:
+                new = new.plus(self._projection(new, old), old)
+            candidate = best.plus(self._projection(best, new), new)
+            previous, (error,) = error, backend.norms(candidate.effect)
+            if error < previous:
+                best = candidate
+            if not error < _SLOW_REFINEMENT * previous:
+                break
+            earlier.append(new)
+        return best.dX, best.du, best.dy
+
+    def _projection(self, of: _Correction, onto: _Correction) -> Array:
+        dot = self._model.backend.dot
+        return -dot(of.effect, onto.effect) / dot(onto.effect, onto.effect)
+
+    def _effect(self, dX: Array, du: Array, dy: Array) -> Array:
+        return self._weigh(self._model.apply(dX, du), self._model.free_adjoint(dy))
+
+    def _weigh(self, primal: Array, free: Array) -> Array:
+        parts = [primal / self._model.scales.rows, free * self._free_weight]
+        return self._model.backend.xp.concatenate(parts)
+
+    @property
+    def _free_weight(self) -> float:
+        """Puts the free variables' dual equations in the units of the primal ones."""
+        scales = self._model.scales
+        return (scales.least_x or 1.0) / (scales.max_c or 1.0)

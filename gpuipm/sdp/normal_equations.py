@@ -1,0 +1,117 @@
+"""Factorising the Schur complement, with free variables and with recovery from failure."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from gpuipm.backend import Array, Backend
+from gpuipm.sdp.model import Breakdown, Metric, Model
+
+#: Fractions by which the diagonal is raised, in turn, until Cholesky succeeds.
+_SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6)
+#: Multiplying a diagonal entry by this takes its unknown out of the system.
+_PIN = 1e30
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The Cholesky factor of a matrix whose diagonal was raised by the fraction `shift`."""
+
+    lower: Array
+    #: The diagonal before the shift, with 1 in place of each zero; and a mask of those.
+    diagonal: Array
+    empty: Array
+    shift: float
+
+    @property
+    def pivots(self) -> Array:
+        """For each row of a Gram matrix, the squared sine of its angle to those before it."""
+        return self.lower.diagonal() ** 2 / self.diagonal * ~self.empty
+
+
+def factorize(
+    backend: Backend, build: Callable[[], Array], *, shift: float = 0.0, pinned: Array | None = None
+) -> Factor:
+    """Factorise a semidefinite matrix in place, building it again for each larger shift.
+
+    Unknowns in the mask `pinned` will come out as zero.
+    """
+    for trial in (candidate for candidate in _SHIFTS if candidate >= shift):
+        matrix = build()
+        in_place = matrix.reshape(-1)[:: len(matrix) + 1]
+        empty = in_place <= 0
+        diagonal = backend.xp.where(empty, 1.0, in_place)
+        if pinned is not None:
+            diagonal = backend.xp.where(pinned, _PIN * diagonal, diagonal)
+        in_place[...] = diagonal * (1 + trial)
+        lower = backend.cholesky(matrix, overwrite=True)
+        if lower is not None:
+            return Factor(lower, diagonal, empty, trial)
+        del matrix, in_place
+    raise Breakdown
+
+
+@dataclass(frozen=True)
+class Redundancy:
+    """Masks of the constraints, and the free variables, that others make redundant."""
+
+    rows: Array | None = None
+    columns: Array | None = None
+
+
+class NormalEquations:
+    """Solves H dy - F du = h and F'dy = g.
+
+    H alone may be singular. Adding F D times the second equation to the first, for a diagonal
+    D, makes it definite and changes no solution. With H + F D F' = L L' and Z = inv(L) F, du
+    then comes from the Gram matrix Z'Z.
+    """
+
+    def __init__(
+        self, model: Model, metrics: Sequence[Metric], redundancy: Redundancy, shift: float = 0.0
+    ) -> None:
+        self._model, self._metrics = model, metrics
+        backend = model.backend
+        self._weights = backend.xp.zeros(0)
+        self.factor = factorize(backend, self._build, shift=shift, pinned=redundancy.rows)
+        self.free_factor = None
+        if len(model.free_cost):
+            self._Z = backend.solve_triangular(self.factor.lower, model.free_columns)
+            self.free_factor = factorize(
+                backend, lambda: gram_matrix(backend, self._Z.T), pinned=redundancy.columns
+            )
+
+    def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
+        """dy and du."""
+        backend, lower = self._model.backend, self.factor.lower
+        if self.free_factor is None:
+            return backend.cholesky_solve(lower, h), g
+        h = h + backend.matmul(self._model.free_columns, self._weights * g)
+        half = backend.solve_triangular(lower, h)
+        du = backend.cholesky_solve(self.free_factor.lower, g - backend.matmul(self._Z.T, half))
+        half += backend.matmul(self._Z, du)
+        return backend.solve_triangular(lower, half, transpose=True), du
+
+    def _build(self) -> Array:
+        model, xp = self._model, self._model.backend.xp
+        H = model.schur(self._metrics)
+        if len(model.free_cost):
+            self._weights = self._balance(H.diagonal())
+            model.backend.add_gram(H, model.free_columns * xp.sqrt(self._weights))
+        return H
+
+    def _balance(self, diagonal: Array) -> Array:
+        """The largest D that swamps no row of H. Rows where H is zero get a typical size."""
+        model, xp = self._model, self._model.backend.xp
+        squares, used = model.scales.rows**2, diagonal > 0
+        logs = xp.log(xp.where(used, diagonal / squares, 1.0))
+        typical = xp.exp(logs.sum() / xp.maximum(used.sum(), 1))
+        sizes = xp.where(used, diagonal, typical * squares)
+        load = model.backend.matmul(xp.square(model.free_columns).T, 1 / sizes)
+        return 1 / xp.where(load > 0, load, 1.0)
+
+
+def gram_matrix(backend: Backend, rows: Array) -> Array:
+    """The lower triangle of B B'."""
+    out = backend.xp.zeros((len(rows), len(rows)))
+    backend.add_gram(out, rows)
+    return out

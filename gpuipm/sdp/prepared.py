@@ -1,0 +1,64 @@
+"""The way from the caller's problem to the methods' model, and from their outcome back."""
+
+from gpuipm.backend import CPU, Backend
+from gpuipm.sdp.certificate import Checker, Verdict
+from gpuipm.sdp.layout import CallerLayout, Layout
+from gpuipm.sdp.model import Model
+from gpuipm.sdp.point import Point
+from gpuipm.sdp.presolve import find_reductions
+from gpuipm.sdp.presolve.cones import choose_cones
+from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.scales import Scales
+from gpuipm.sdp.storage import cone_kinds
+from gpuipm.sdp.tracker import Outcome
+
+#: About this many matrices shaped like X are alive at once in an iteration.
+_WORKING_MATRICES = 16
+
+
+class Prepared:
+    """A problem, presolved and placed on the back end `engine`. Its data lives on `home`."""
+
+    def __init__(
+        self, problem: SDP, engine: Backend, home: Backend, tol: float, *, presolve: bool
+    ) -> None:
+        self._problem, self._home, self._tol = problem, home, tol
+        presolve = presolve and home is CPU
+        self.reductions = find_reductions(problem, tol) if presolve else []
+        reduced = self.reductions[-1].problem if self.reductions else problem
+
+        caller = CallerLayout(reduced.block_sizes)
+        cone = choose_cones(reduced, caller) if presolve else caller.cone
+        layout = Layout(caller, cone, cone_kinds(reduced, caller, cone))
+        _require_memory(engine, reduced, layout)
+        self._scales = Scales.of(problem)
+        scales = Scales.of(reduced) if self.reductions else self._scales
+        self.model = Model(reduced, scales, layout, engine)
+
+    def certify(self, outcome: Outcome) -> Verdict:
+        """The first of the outcome's offers that holds on the caller's data."""
+        checker = Checker(self._problem, self._scales, self._home)
+        if outcome.y_ray and (verdict := checker.y_ray(self._restore(outcome.y_ray, ray=True).y)):
+            return verdict
+        if outcome.X_ray:
+            ray = self._restore(outcome.X_ray, ray=True)
+            if verdict := checker.X_ray(ray.X, ray.free):
+                return verdict
+        point = self._restore(outcome.point or self.model.zero_point(), ray=False)
+        return checker.solution(point, self._tol)
+
+    def _restore(self, point: Point, *, ray: bool) -> Point:
+        point, layout = self._home.put(point), self.model.layout
+        point = Point(layout.to_caller(point.X), point.free, point.y, layout.to_caller(point.S))
+        for reduction in reversed(self.reductions):
+            point = reduction.restore(point, ray=ray)
+        return point
+
+
+def _require_memory(backend: Backend, problem: SDP, layout: Layout) -> None:
+    m, free = problem.num_constraints, problem.num_free
+    hessian = 8 * (m * m + 3 * m * free + free * free)
+    backend.require_memory(hessian, f"the Hessian of {m} constraints")
+    # The answer and its check take four matrices in the caller's layout, once iterating is over.
+    matrices = max(_WORKING_MATRICES * layout.length, 4 * layout.caller.length)
+    backend.require_memory(hessian + 8 * matrices, "the Hessian and the iterates")

@@ -1,0 +1,114 @@
+"""Undoing what modelling tools do for formats with no equalities or no free variables.
+
+Either trick leaves one side of the problem with no interior, which costs digits.
+"""
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array, run_pointers
+from gpuipm.sdp.entries import COST
+from gpuipm.sdp.layout import CallerLayout
+from gpuipm.sdp.point import Point
+from gpuipm.sdp.presolve.reduction import Reduction, Restriction, scalar_entries
+from gpuipm.sdp.problem import SDP
+
+_NONE = np.zeros(0, dtype=np.int64)
+
+
+class JoinedVariables(Reduction):
+    """Non-negative variables with opposite columns and costs become one free u = x+ - x-."""
+
+    def __init__(self, original: SDP, layout: CallerLayout, plus: Array, minus: Array) -> None:
+        places, index = scalar_entries(original, layout)
+        column = np.full(len(layout.block), -1)
+        column[plus] = np.arange(len(plus))
+        entries = original.entries[places[column[index] >= 0]]
+        joined = np.zeros((original.num_constraints + 1, len(plus)))
+        joined[entries.matrix - COST, column[index][column[index] >= 0]] = entries.value
+        free = (
+            np.append(original.free_cost, joined[0]),
+            np.hstack([original.free_columns, joined[1:]]),
+        )
+        dropped = np.append(plus, minus)
+        self._rest = Restriction(original, drop_rows=_NONE, drop_indices=dropped, free=free)
+        self.problem = self._rest.problem
+        self._positions = layout.positions(np, dropped, dropped)
+
+    @classmethod
+    def find(cls, problem: SDP) -> Reduction | None:
+        """The reduction, if there is such a pair."""
+        layout = CallerLayout(problem.block_sizes)
+        places, index = scalar_entries(problem, layout)
+        entries = problem.entries[places]
+        plus, minus = _opposite_pairs(index, entries.matrix, entries.value)
+        return cls(problem, layout, plus, minus) if len(plus) else None
+
+    def restore(self, point: Point, *, ray: bool) -> Point:
+        point = self._rest.restore(point, ray=ray)
+        free, u = np.split(point.free, [len(point.free) - len(self._positions) // 2])
+        point.X[self._positions] = np.maximum(np.append(u, -u), 0.0)
+        return Point(point.X, free, point.y, point.S)
+
+
+class JoinedInequalities(Reduction):
+    """<A, X> + s = b and <A, X> - t = b, with slacks s and t, become <A, X> = b."""
+
+    def __init__(self, original: SDP, rows: Array, slacks: Array, coefficients: Array) -> None:
+        """Each argument has shape (2, pairs)."""
+        self._rest = Restriction(original, drop_rows=rows[1], drop_indices=slacks.ravel())
+        self.problem = self._rest.problem
+        self._rows, self._coefficients = rows, coefficients
+        self._positions = CallerLayout(original.block_sizes).positions(np, slacks, slacks)
+
+    @classmethod
+    def find(cls, problem: SDP) -> Reduction | None:
+        """The reduction, if there is such a pair."""
+        layout, entries, m = CallerLayout(problem.block_sizes), problem.entries, len(problem.b)
+        places, index = scalar_entries(problem, layout)
+        alone = (np.bincount(index)[index] == 1) & (entries.matrix[places] != COST)
+        places, index = places[alone], index[alone]
+        if problem.stacks or len(places) < 2:
+            return None
+        single = np.bincount(entries.matrix[places])[entries.matrix[places]] == 1
+        places, index = places[single], index[single]
+        # The extra last place is where the cost matrix's entries look, and find nothing.
+        slack, coefficient = np.zeros(m + 1, dtype=np.int64), np.zeros(m + 1)
+        slack[entries.matrix[places]] = index
+        coefficient[entries.matrix[places]] = entries.value[places]
+
+        others = np.delete(np.arange(len(entries)), places)
+        tail = np.column_stack([problem.b, problem.free_columns])
+        tail_row, tail_key = np.nonzero(tail)
+        owner = np.append(entries.matrix[others], tail_row)
+        key = np.append(layout.positions(np, *layout.indices(entries[others])), -1 - tail_key)
+        value = np.append(entries.value[others], tail[tail != 0]) * np.sign(coefficient[owner])
+        used = value != 0
+        rows = np.array(_opposite_pairs(owner[used], key[used], value[used]))
+        return cls(problem, rows, slack[rows], coefficient[rows]) if rows.size else None
+
+    def restore(self, point: Point, *, ray: bool) -> Point:
+        point = self._rest.restore(point, ray=ray)
+        signs = np.sign(self._coefficients)
+        net = signs[0] * point.y[self._rows[0]]
+        point.y[self._rows] = signs * np.maximum([net, -net], 0.0)
+        point.S[self._positions] = point.y[self._rows] * self._coefficients
+        return point
+
+
+def _opposite_pairs(owner: Array, key: Array, value: Array) -> tuple[Array, Array]:
+    """Disjoint pairs of owners whose sparse vectors {key: value} are exactly opposite."""
+    order = np.lexsort((key, owner))
+    owner, key, value = owner[order], key[order], value[order]
+    # Opposite vectors have opposite projections, to the last bit, so few need a closer look.
+    projection = np.bincount(owner, value * np.sin(key + 0.5))
+    pointers = run_pointers(owner, len(projection))
+    waiting: dict[tuple[bytes, bytes], list[int]] = {}
+    pairs = []
+    for candidate in np.flatnonzero(np.isin(projection, -projection) & (projection != 0)).tolist():
+        part = slice(pointers[candidate], pointers[candidate + 1])
+        if partners := waiting.get((key[part].tobytes(), (-value[part]).tobytes())):
+            pairs.append((partners.pop(), candidate))
+        else:
+            waiting.setdefault((key[part].tobytes(), value[part].tobytes()), []).append(candidate)
+    first, second = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return first, second

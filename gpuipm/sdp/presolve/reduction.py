@@ -1,0 +1,85 @@
+"""What presolve steps have in common: dropping rows and variables, and putting them back."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gpuipm.backend import Array
+from gpuipm.sdp.entries import COST, Entries
+from gpuipm.sdp.layout import CallerLayout, Layout
+from gpuipm.sdp.point import Point
+from gpuipm.sdp.problem import SDP
+
+
+class Reduction(ABC):
+    """A smaller or better posed `problem`, and the way back to the one that it came from."""
+
+    problem: SDP
+
+    @abstractmethod
+    def restore(self, point: Point, *, ray: bool) -> Point:
+        """Map back a point in the caller's layout. A ray solves the equations with b, C = 0."""
+
+
+class Restriction(Reduction):
+    """The problem without some constraints and some indices. What it lacks returns as zero."""
+
+    def __init__(
+        self,
+        original: SDP,
+        *,
+        drop_rows: Array,
+        drop_indices: Array,
+        entries: Entries | None = None,
+        free: tuple[Array, Array] | None = None,
+    ) -> None:
+        """`entries` and `free` replace the original's before anything is dropped."""
+        entries = original.entries if entries is None else entries
+        cost, columns = free or (original.free_cost, original.free_columns)
+        self._layout = layout = CallerLayout(original.block_sizes)
+        self._keep_row = np.ones(original.num_constraints, dtype=bool)
+        self._keep_row[drop_rows] = False
+        keep = np.ones(len(layout.block), dtype=bool)
+        keep[drop_indices] = False
+        self._indices = np.flatnonzero(keep)
+
+        orders = np.bincount(layout.block[keep], minlength=len(original.block_sizes))
+        new_block = np.cumsum(orders > 0) - 1
+        new_column = np.cumsum(keep) - 1 - (np.cumsum(orders) - orders)[layout.block]
+        new_matrix = np.append(np.cumsum(self._keep_row) - 1, COST)
+        rows, cols = layout.indices(entries)
+        moved = Entries(
+            new_matrix[entries.matrix],
+            new_block[entries.block],
+            new_column[rows],
+            new_column[cols],
+            entries.value,
+        )
+        self.problem = SDP.from_entries(
+            (orders * np.sign(original.block_sizes))[orders > 0].tolist(),
+            moved[keep[rows] & keep[cols] & np.append(self._keep_row, True)[entries.matrix]],
+            original.b[self._keep_row],
+            (cost, columns[self._keep_row]),
+            # Presolve drops nothing from a problem's dense blocks.
+            {int(new_block[block]): stack for block, stack in original.stacks.items()},
+        )
+
+    def restore(self, point: Point, *, ray: bool) -> Point:
+        X, S = np.zeros(self._layout.length), np.zeros(self._layout.length)
+        reduced = CallerLayout(self.problem.block_sizes)
+        for group in Layout(reduced, reduced.cone).groups:
+            source = reduced.stack_positions(np, group.members)
+            target = self._layout.stack_positions(np, self._indices[group.members])
+            X[target], S[target] = point.X[source], point.S[source]
+        y = np.zeros(len(self._keep_row))
+        y[self._keep_row] = point.y
+        return Point(X, point.free, y, S)
+
+
+def scalar_entries(problem: SDP, layout: CallerLayout) -> tuple[Array, Array]:
+    """Which entries belong to non-negative scalar variables, and those variables' indices."""
+    sizes = np.array(problem.block_sizes, dtype=np.int64)
+    scalar = sizes <= 1
+    scalar[list(problem.stacks)] = False
+    places = np.flatnonzero(scalar[problem.entries.block])
+    return places, layout.indices(problem.entries[places])[0]

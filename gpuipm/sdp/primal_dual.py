@@ -1,0 +1,141 @@
+"""Mehrotra's predictor-corrector method from an infeasible start."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuipm.backend import Array
+from gpuipm.progress import Monitor, StopReason
+from gpuipm.sdp.dependence import Inconsistent
+from gpuipm.sdp.factorizer import Factorizer
+from gpuipm.sdp.measures import Measures, Residuals, measure
+from gpuipm.sdp.model import Breakdown, Model
+from gpuipm.sdp.newton import NewtonSystem
+from gpuipm.sdp.point import Point
+from gpuipm.sdp.result import SDPIteration
+from gpuipm.sdp.scaling import Scaling, choose_scaling
+from gpuipm.sdp.step_length import longest_step
+from gpuipm.sdp.tracker import Outcome, Tracker
+
+#: Steps go this share of the way to the boundary: the first after short steps, the second
+#: after full ones.
+_CAUTIOUS, _BOLD = 0.9, 0.99
+#: S starts this far above the data. Where the primal has no interior, y must grow without
+#: bound, and the gap stalls near 1 / |y|; a large S lets y start large. It costs about one step.
+_SLACK_MARGIN = 500
+#: X starts at this share of order * max |b_i| / |A_i|, a rough bound on its norm.
+_PRIMAL_SHARE = 0.1
+_RESIDUAL_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """A point inside the cones, the factors that prove it, and the steps that led to it."""
+
+    point: Point
+    X_factors: list[Array]
+    S_factors: list[Array]
+    steps: tuple[float, float] = (0.0, 0.0)
+
+
+def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
+    """Iterate until the errors are within `tol`, a ray appears, or nothing more can be done."""
+    tracker, factorize = Tracker(monitor, tol), Factorizer(model, tol)
+    try:
+        iterate = _start(model)
+        while True:
+            residuals, measures = measure(model, iterate.point)
+            if reason := tracker.observe(iterate.point, measures, iterate.steps):
+                return tracker.outcome(reason)
+            iterate = _step(model, factorize, iterate, residuals, measures, tol)
+    except Inconsistent as found:
+        return Outcome(StopReason.CONVERGED, iterate.point, found.y_ray, found.X_ray)
+    except (Breakdown, np.linalg.LinAlgError):
+        return tracker.outcome(StopReason.STALLED)
+    except KeyboardInterrupt:
+        return tracker.outcome(StopReason.INTERRUPTED)
+
+
+def _step(
+    model: Model,
+    factorize: Factorizer,
+    iterate: _Iterate,
+    residuals: Residuals,
+    measures: Measures,
+    tol: float,
+) -> _Iterate:
+    """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
+    point, scalings = iterate.point, _scalings(model, iterate)
+    accuracy = _accuracy(model, measures, tol)
+    system = NewtonSystem(model, scalings, factorize(scalings), residuals, accuracy)
+
+    predictor = system.solve(-point.X)
+    reach = [min(1.0, step) for step in _longest_steps(model, scalings, predictor, rough=True)]
+    mu = _centring(model, point, predictor, measures.complementarity, *reach)
+
+    parts = zip(scalings, model.stacks(predictor.X), model.stacks(predictor.S), strict=True)
+    target = model.join([scaling.corrector(mu, dX, dS) for scaling, dX, dS in parts])
+    target -= point.X
+    del predictor, parts
+    direction = system.solve(target)
+
+    primal, dual = _longest_steps(model, scalings, direction, rough=False)
+    share = _CAUTIOUS + (_BOLD - _CAUTIOUS) * min(reach)
+    primal, X, X_factors = model.advance(point.X, direction.X, min(1.0, share * primal))
+    dual, S, S_factors = model.advance(point.S, direction.S, min(1.0, share * dual))
+    new = Point(X, point.free + primal * direction.free, point.y + dual * direction.y, S)
+    return _Iterate(new, X_factors, S_factors, (primal, dual))
+
+
+def _start(model: Model) -> _Iterate:
+    """Multiples of the identity that are likely to exceed the solution, as the theory wants."""
+    scales, xp = model.scales, model.backend.xp
+    x = [max(1.0, _PRIMAL_SHARE * group.order * scales.least_x) for group in model.groups]
+    s = _SLACK_MARGIN * max(10.0, scales.largest_row, scales.norm_c)
+    X, S = model.identity(x), model.identity([s] * len(x))
+    point = replace(model.zero_point(), X=X, S=S)
+    return _Iterate(point, model.stacks(xp.sqrt(X)), model.stacks(xp.sqrt(S)))
+
+
+def _scalings(model: Model, iterate: _Iterate) -> list[Scaling]:
+    X, S = model.stacks(iterate.point.X), model.stacks(iterate.point.S)
+    groups = zip(model.constraints, X, S, iterate.X_factors, iterate.S_factors, strict=True)
+    return [choose_scaling(model.backend, *group) for group in groups]
+
+
+def _accuracy(model: Model, measures: Measures, tol: float) -> float:
+    """The error that a step may leave in A(X) = b, with unit rows.
+
+    It is a small share of the present residual; or, once that is gone, of the residual that
+    would spoil the tolerance or, through y'r_p, the gap.
+    """
+    scales = model.scales
+    feasible = tol * min(scales.least_x or 1.0, (1 + scales.max_b) / scales.largest_row)
+    gap = measures.complementarity / measures.y_norm if measures.y_norm else math.inf
+    return _RESIDUAL_SHARE * max(measures.primal_residual, min(feasible, gap))
+
+
+def _centring(
+    model: Model, point: Point, predictor: Point, gap: float, a: float, b: float
+) -> float:
+    """Mehrotra's mu for steps a and b, with SDPT3's lower power after short ones."""
+    dot, dX, dS = model.backend.dot, predictor.X, predictor.S
+    (change,) = model.backend.floats(
+        a * dot(dX, point.S) + b * dot(point.X, dS) + a * b * dot(dX, dS)
+    )
+    if not gap > 0:
+        return 0.0
+    ratio = min(1.0, max(0.0, 1 + change / gap))
+    return ratio ** max(1.0, 3 * min(a, b) ** 2) * gap / model.layout.degree
+
+
+def _longest_steps(
+    model: Model, scalings: list[Scaling], direction: Point, *, rough: bool
+) -> tuple[float, float]:
+    parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
+    pairs = [scaling.lowest(dX, dS, rough=rough) for scaling, dX, dS in parts]
+    lowest = model.backend.floats(*(value for pair in pairs for value in pair))
+    if any(map(math.isnan, lowest)):
+        raise Breakdown
+    return longest_step(lowest[::2]), longest_step(lowest[1::2])

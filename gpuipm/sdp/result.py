@@ -1,0 +1,88 @@
+"""What `solve_sdp` returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from gpuipm.backend import Array
+from gpuipm.progress import StopReason
+
+
+class SDPStatus(StrEnum):
+    """What was proved about the caller's problem."""
+
+    OPTIMAL = "optimal"
+    NEAR_OPTIMAL = "near_optimal"
+    PRIMAL_INFEASIBLE = "primal_infeasible"
+    DUAL_INFEASIBLE = "dual_infeasible"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class SDPIteration:
+    """One iterate. The errors are DIMACS errors 1 and 3, and the larger of 5 and 6."""
+
+    iteration: int
+    objective: float
+    dual_objective: float
+    primal_error: float
+    dual_error: float
+    gap_error: float
+    primal_step: float
+    dual_step: float
+    seconds: float
+
+    def heading(self) -> str:
+        """Column titles for `row`."""
+        return "iter          <C,X>            b'y   primal     dual      gap  steps       time"
+
+    def row(self) -> str:
+        """The record as a line of a table."""
+        return (
+            f"{self.iteration:4d} {self.objective:14.7e} {self.dual_objective:14.7e} "
+            f"{self.primal_error:8.1e} {self.dual_error:8.1e} {self.gap_error:8.1e}  "
+            f"{self.primal_step:4.2f} {self.dual_step:4.2f} {self.seconds:6.2f}"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SDPResult:
+    """A solution, a ray that proves there is none, or the best iterate found.
+
+    Attributes:
+        status: What the certificate shows.
+        stop_reason: Why the method stopped.
+        objective: <C, X> + c'u; -inf if primal infeasible, and +inf if dual infeasible.
+        dual_objective: b'y, with the same infinities.
+        errors: The six DIMACS errors of X, y and S, on the caller's data.
+        X: One array a block, in the caller's order; a vector for a diagonal block. If dual
+            infeasible, X and `free` are a ray: A(X) + F u = 0 and <C, X> + c'u = 1.
+        free: The free variables u.
+        y: The dual variables. If primal infeasible, y is a ray: b'y = -1, F'y = 0, and
+            sum y_i A_i, which S then holds, is positive semidefinite.
+        S: sum y_i A_i - C, shaped like X.
+        method: The method that gave this answer.
+        backend: "cpu" or "cuda".
+        iterations: The steps taken.
+        history: A record of each iterate.
+    """
+
+    status: SDPStatus
+    stop_reason: StopReason
+    objective: float
+    dual_objective: float
+    errors: tuple[float, ...]
+    X: list[Array]
+    free: Array
+    y: Array
+    S: list[Array]
+    method: str
+    backend: str
+    iterations: int
+    history: tuple[SDPIteration, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"SDPResult(status='{self.status}', objective={self.objective:.9g}, "
+            f"error={max(map(abs, self.errors)):.1e}, iterations={self.iterations}, "
+            f"method='{self.method}', backend='{self.backend}')"
+        )

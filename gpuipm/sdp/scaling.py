@@ -1,0 +1,145 @@
+"""Linearisations of X S = mu I, one group of cones at a time.
+
+Each has the form dX + Phi(dS) = mu inv(S) - X - K, where K is Mehrotra's second-order term.
+Nesterov-Todd scaling is the more accurate, and makes a dense Hessian a Gram product of half the
+size, but it needs an eigendecomposition. So large sparse blocks use HKM scaling.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+from gpuipm.backend import Array, Backend, transposed
+from gpuipm.sdp.constraints import Constraints, Pattern
+from gpuipm.sdp.step_length import relative_eigenvalue
+
+#: Up to this order an eigendecomposition costs little beside the rest of an iteration.
+_NESTEROV_TODD_ORDER = 32
+
+
+class Scaling(ABC):
+    """Phi(M) = sym(L M R) for one group, and what goes with it."""
+
+    left: Array
+    right: Array
+    root: Array
+
+    @abstractmethod
+    def apply(self, M: Array) -> Array:
+        """Phi(M), for M with the sparsity of S."""
+
+    @abstractmethod
+    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
+        """mu inv(S) - K, for the predictor's dX and dS."""
+
+    @abstractmethod
+    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+        """The lowest eigenvalues of inv(X) dX and inv(S) dS, as scalars on the back end."""
+
+
+class Linear(Scaling):
+    """Non-negative scalars: Phi(m) = x m / s."""
+
+    def __init__(self, backend: Backend, X: Array, S: Array) -> None:
+        self._X, self._S = X, S
+        self.left, self.right = X, 1 / S
+        self._ratio = X / S
+        self.root = backend.xp.sqrt(backend.xp.sqrt(self._ratio))
+
+    def apply(self, M: Array) -> Array:
+        return self._ratio * M
+
+    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
+        return (mu - dX * dS) / self._S
+
+    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+        return (dX / self._X).min(), (dS / self._S).min()
+
+
+class NesterovTodd(Scaling):
+    """Phi(M) = W M W, where W = G G' and G' S G = inv(G) X inv(G') = diag(lambda)."""
+
+    def __init__(self, backend: Backend, X_factor: Array, S_factor: Array) -> None:
+        self._backend = backend
+        product = backend.matmul(transposed(S_factor), X_factor)
+        squares, basis = backend.eigh(backend.matmul(transposed(product), product))
+        self._lambda = backend.xp.sqrt(squares)
+        columns = self._lambda[:, None, :]
+        self.root = backend.matmul(X_factor, basis) / backend.xp.sqrt(columns)
+        #: inv(G'), found without inverting anything.
+        self._dual_root = backend.matmul(S_factor, backend.matmul(product, basis)) / columns**1.5
+
+    @cached_property
+    def left(self) -> Array:  # type: ignore[override]
+        """W."""
+        return self._backend.symmetrize(self._backend.matmul(self.root, transposed(self.root)))
+
+    @property
+    def right(self) -> Array:  # type: ignore[override]
+        """W."""
+        return self.left
+
+    def apply(self, M: Array) -> Array:
+        # Through G and not W, whose small eigenvalues are lost to rounding.
+        return self._unscale(self._congruence(self.root, M))
+
+    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
+        backend, rows = self._backend, self._lambda[:, :, None]
+        product = backend.matmul(
+            self._congruence(self._dual_root, dX), self._congruence(self.root, dS)
+        )
+        second_order = (product + transposed(product)) / (rows + transposed(rows))
+        return self._unscale(mu * backend.xp.eye(dX.shape[-1]) / rows - second_order)
+
+    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+        weight = self._lambda[:, None, :] ** -0.5
+        primal = self._backend.eigvalsh(self._congruence(self._dual_root * weight, dX))
+        dual = self._backend.eigvalsh(self._congruence(self.root * weight, dS))
+        return primal.min(), dual.min()
+
+    def _congruence(self, G: Array, M: Array) -> Array:
+        return self._backend.matmul(transposed(G), self._backend.matmul(M, G))
+
+    def _unscale(self, M: Array) -> Array:
+        return self._backend.symmetrize(self._congruence(transposed(self.root), M))
+
+
+class Hkm(Scaling):
+    """Phi(M) = sym(X M inv(S)), of Helmberg et al., Kojima et al. and Monteiro."""
+
+    def __init__(
+        self, backend: Backend, X: Array, X_factor: Array, S_factor: Array, pattern: Pattern | None
+    ) -> None:
+        self._backend, self._pattern = backend, pattern
+        self._X_factor, self._S_factor = X_factor, S_factor
+        self.left, self.right = X, backend.cholesky_inverse(S_factor)
+
+    def apply(self, M: Array) -> Array:
+        return self._product(M, self.left)
+
+    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
+        return mu * self.right - self._product(dS, dX)
+
+    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+        return (
+            relative_eigenvalue(self._backend, self._X_factor, dX, rough=rough),
+            relative_eigenvalue(self._backend, self._S_factor, dS, rough=rough),
+        )
+
+    def _product(self, M: Array, Z: Array) -> Array:
+        """sym(inv(S) M Z)."""
+        backend, pattern = self._backend, self._pattern
+        half = backend.matmul(M, Z) if pattern is None else pattern.times(backend, M, Z)
+        return backend.symmetrize(backend.matmul(self.right, half))
+
+
+def choose_scaling(
+    backend: Backend, constraints: Constraints, X: Array, S: Array, X_factor: Array, S_factor: Array
+) -> Scaling:
+    """The scaling that suits one group."""
+    order = X.shape[-1]
+    if order == 1:
+        return Linear(backend, X, S)
+    if constraints.all_dense or order <= _NESTEROV_TODD_ORDER:
+        return NesterovTodd(backend, X_factor, S_factor)
+    return Hkm(backend, X, X_factor, S_factor, constraints.pattern)

@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# On a machine with a GPU, `make test CUDA=cuda13` (or cuda12) runs the tests on it as well.
+CUDA ?= cuda-checks
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -7,7 +9,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-package
 	$(BIN)/gpuipm sdp examples/petersen_theta.dat-s
 
-test: $(VENV)/.has-dev
+test: $(VENV)/.has-dev $(VENV)/.has-$(CUDA)
 	$(BIN)/python -m pytest -q
 
 lint: $(VENV)/.has-dev

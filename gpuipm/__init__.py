@@ -1,7 +1,7 @@
 """Interior point solvers on CUDA or the CPU, whose every answer is checked against its data."""
 
 from gpuipm import gallery
-from gpuipm.errors import InputError
+from gpuipm.errors import BackendError, InputError
 from gpuipm.io.sdp import read_sdp, write_sdp
 from gpuipm.progress import StopReason
 from gpuipm.sdp.problem import SDP
@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "SDP",
+    "BackendError",
     "InputError",
     "SDPResult",
     "SDPStatus",

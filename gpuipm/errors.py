@@ -3,3 +3,7 @@
 
 class InputError(ValueError):
     """A problem, file or option that cannot be used. The message names the cause."""
+
+
+class BackendError(RuntimeError):
+    """CUDA was asked for and cannot be used. The message says what to do about it."""

@@ -2,8 +2,6 @@
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.cpu import CpuBackend
-
-CPU = CpuBackend()
+from gpuipm.backend.cpu import CPU
 
 __all__ = ["CPU", "Array", "Backend", "transposed"]

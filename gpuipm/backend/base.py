@@ -1,5 +1,6 @@
 """The interface that the solvers are written against."""
 
+import contextlib
 import dataclasses
 from abc import ABC, abstractmethod
 from types import ModuleType
@@ -18,11 +19,18 @@ class Backend(ABC):
     matrices. Elementwise work goes through `xp` directly. Products must not: on the CPU, `@`
     and `xp.linalg` would wake a second pool of BLAS threads that fights with this one.
 
-    Only `floats` and `cholesky` need to wait for a device.
+    Only `floats`, `cholesky` and the eigendecompositions wait for a device.
     """
 
     name: str
     xp: ModuleType
+
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        """A context in which new arrays belong to this back end."""
+        return contextlib.nullcontext()
+
+    def synchronize(self) -> None:  # noqa: B027
+        """Wait for all the work that has been started."""
 
     def put(self, value: T) -> T:
         """Move an array, or a dataclass of arrays, to where this back end works."""
@@ -62,16 +70,13 @@ class Backend(ABC):
         """The lower factor L L' = M of a matrix or a stack, or None if any M is not positive.
 
         Reads the lower triangle only. With `overwrite`, M may be destroyed, and the part of L
-        above the diagonal is unspecified.
+        above the diagonal is unspecified. One matrix of order above 32 may be float32; its factor
+        then solves for float32 vectors.
         """
 
     @abstractmethod
     def solve_triangular(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         """inv(L) B, or inv(L') B, for a vector or matrix B; or for stacks of L and B."""
-
-    @abstractmethod
-    def cholesky_inverse(self, lower: Array) -> Array:
-        """inv(L L') for a stack of factors."""
 
     @abstractmethod
     def eigh(self, stack: Array) -> tuple[Array, Array]:
@@ -111,6 +116,24 @@ class Backend(ABC):
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """inv(L L') B for a vector or matrix B."""
         return self.solve_triangular(lower, self.solve_triangular(lower, rhs), transpose=True)
+
+    def invert_triangular(self, lower: Array) -> Array:
+        """inv(L) for a stack."""
+        identities = self.xp.broadcast_to(self.xp.eye(lower.shape[-1]), lower.shape)
+        return self.solve_triangular(lower, identities)
+
+    def cholesky_inverse(self, lower: Array) -> Array:
+        """inv(L L') for a stack of factors."""
+        inverse = self.invert_triangular(lower)
+        return self.symmetrize(self.matmul(transposed(inverse), inverse))
+
+    def transform(self, g: Array, stack: Array) -> Array:
+        """G' M G for two stacks."""
+        return self.matmul(transposed(g), self.matmul(stack, g))
+
+    def conjugate(self, root: Array, stack: Array) -> Array:
+        """W M W for W = G G'. Through G, since W's small eigenvalues are lost to rounding."""
+        return self.symmetrize(self.transform(transposed(root), self.transform(root, stack)))
 
     def norms(self, *arrays: Array) -> list[float]:
         """The Euclidean norm of each array, on the host."""

@@ -84,6 +84,10 @@ class CpuBackend(Backend):
             matrix, flip = _column_major(a)
             return blas.dgemv(1.0, matrix, b, trans=flip)
         rows, inner, columns = a.shape[-2], *b.shape[-2:]
+        if a.ndim == 3 and columns == 1 and not _is_batch(a):
+            return np.array([self.matmul(*pair) for pair in zip(a, b[:, :, 0], strict=True)])[
+                :, :, None
+            ]
         if rows * inner * columns <= _SMALL_PRODUCT and min(rows, columns) > 1:
             return np.ascontiguousarray(a @ b)
         if not (a.size and b.size):
@@ -112,8 +116,9 @@ class CpuBackend(Backend):
                 return None
         else:
             lower = np.array(matrices, order="C", copy=None if overwrite else True)
+            potrf = lapack.spotrf if lower.dtype == np.float32 else lapack.dpotrf
             for matrix in lower.reshape(-1, *lower.shape[-2:]):
-                if lapack.dpotrf(matrix.T, clean=not overwrite, overwrite_a=True)[1]:
+                if potrf(matrix.T, clean=not overwrite, overwrite_a=True)[1]:
                     return None
         # OpenBLAS lets a NaN through, but it always reaches the diagonal.
         return lower if math.isfinite(lower.diagonal(0, -2, -1).sum()) else None
@@ -122,9 +127,13 @@ class CpuBackend(Backend):
         if not rhs.size:
             return rhs.copy()
         if rhs.ndim == 1:
-            return blas.dtrsv(lower.T, rhs, trans=not transpose)
+            trsv = blas.strsv if lower.dtype == np.float32 else blas.dtrsv
+            return trsv(lower.T, rhs, trans=not transpose)
         if _is_batch(lower):
             return _substitute(lower, rhs, transpose)
+        if rhs.ndim == 3 and rhs.shape[2] == 1:
+            pairs = zip(lower, rhs[:, :, 0], strict=True)
+            return np.array([blas.dtrsv(L.T, b, trans=not transpose) for L, b in pairs])[:, :, None]
         out = np.array(rhs, order="C")
         for index in np.ndindex(lower.shape[:-2]):
             blas.dtrsm(
@@ -133,10 +142,8 @@ class CpuBackend(Backend):
         return out
 
     def cholesky_inverse(self, lower: Array) -> Array:
-        n = lower.shape[-1]
-        if n < _TILED_ORDER:
-            inverse = self.solve_triangular(lower, np.broadcast_to(np.eye(n), lower.shape))
-            return self.symmetrize(self.matmul(transposed(inverse), inverse))
+        if lower.shape[-1] < _TILED_ORDER:
+            return super().cholesky_inverse(lower)
         inverse = lower.copy()
         for matrix in inverse:
             lapack.dpotri(matrix.T, overwrite_c=True)
@@ -177,18 +184,18 @@ class CpuBackend(Backend):
             return np.ascontiguousarray(transposed(v) @ stacks @ g)
         out = np.empty((m, k, r, s))
         step = max(1, _CHUNK_ENTRIES // (n * r))
-        half = np.empty((min(step, m), r, n))
         for block in range(k):
             for start in range(0, m, step):
-                chunk = stacks[start : start + step, block]
-                for matrix, product in zip(chunk, half, strict=False):
-                    _gemm(v[block].T, matrix, product)
+                # The matrices are piled into one tall one, so that both products are large.
+                tall = stacks[start : start + step, block].reshape(-1, n)
+                half = (
+                    self.matmul(v[block].T, tall.T).reshape(r, -1, n).swapaxes(0, 1).reshape(-1, n)
+                )
                 target = out[start : start + step, block]
-                tall = half[: len(chunk)].reshape(-1, n)
                 if k == 1:
-                    _gemm(tall, g[block], target.reshape(-1, s))
+                    _gemm(half, g[block], target.reshape(-1, s))
                 else:
-                    target[...] = self.matmul(tall, g[block]).reshape(target.shape)
+                    target[...] = self.matmul(half, g[block]).reshape(target.shape)
         return out
 
     def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
@@ -200,13 +207,10 @@ class CpuBackend(Backend):
         out = np.zeros((matrix.num_rows, *dense.shape[1:]))
         if matrix.values.size:
             loop = _loops().csr_times_vector if dense.ndim == 1 else _loops().csr_times_matrix
-            loop(matrix.pointers, matrix.columns, matrix.values, np.ascontiguousarray(dense), out)
+            loop(*matrix.arrays, np.ascontiguousarray(dense), out)
         return out
 
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
-        weights, u, v = (
-            (part.pointers, part.columns, part.values) for part in (plan.weights, plan.u, plan.v)
-        )
         _loops().add_sparse_schur(
             out,
             np.ascontiguousarray(left),
@@ -215,10 +219,13 @@ class CpuBackend(Backend):
             (plan.piece_constraint, plan.piece_block, plan.piece_slot_end, plan.piece_terms),
             (plan.block_pieces, plan.block_slots),
             (plan.slot_row, plan.slot_column),
-            weights,
-            u,
-            v,
+            plan.weights.arrays,
+            plan.u.arrays,
+            plan.v.arrays,
         )
+
+
+CPU = CpuBackend()
 
 
 def _syevd(matrix: Array, *, vectors: bool) -> tuple[Array, Array]:

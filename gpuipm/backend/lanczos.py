@@ -1,4 +1,4 @@
-"""Extreme eigenvalues of a symmetric operator from a few products, on any back end."""
+"""The spectrum of a symmetric operator from a few products, on any back end."""
 
 import functools
 from collections.abc import Callable
@@ -16,10 +16,10 @@ def _start_vector(backend: Backend, n: int) -> Array:
     return backend.put(vector / np.sqrt(np.square(vector).sum()))
 
 
-def smallest_eigenvalue(
+def spectral_density(
     backend: Backend, operator: Callable[[Array], Array], n: int, steps: int
-) -> Array:
-    """Estimate lambda_min, erring low, as a scalar on the back end. Never waits for a device.
+) -> tuple[Array, Array]:
+    """Ritz values, ascending, and about how many of the n eigenvalues each stands for.
 
     The lowest Ritz value lies above lambda_min, so its error bound min(r, r^2 / gap) is taken
     off, where r is the Ritz vector's residual. That is no proof: confirm by factorising.
@@ -41,4 +41,5 @@ def smallest_eigenvalue(
     values, vectors = backend.eigh(projected)
     residual = length * abs(vectors[0, -1, 0])
     gap = values[0, min(1, steps - 1)] - values[0, 0]
-    return values[0, 0] - xp.minimum(residual, residual**2 / (gap + 1e-300))
+    values[0, 0] -= xp.minimum(residual, residual**2 / (gap + 1e-300))
+    return values[0], n * vectors[0, 0] ** 2

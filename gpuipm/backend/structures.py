@@ -23,6 +23,11 @@ class Csr:
         return cls(pointers, columns[order].astype(np.int64, copy=False), values[order])
 
     @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        """The three arrays, in the order that loops and kernels take them."""
+        return self.pointers, self.columns, self.values
+
+    @property
     def num_rows(self) -> int:
         """The number of rows."""
         return len(self.pointers) - 1

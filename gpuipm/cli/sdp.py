@@ -30,6 +30,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-iterations", type=int, metavar="N", help="stop after N steps")
     parser.add_argument("--relax", action="store_true", help="ignore *INTEGER and *RANK1 sections")
     parser.add_argument("--no-presolve", action="store_true", help="solve the problem as it stands")
+    parser.add_argument("--delta", type=float, help="short-step's accuracy (default 1e-5)")
+    parser.add_argument("--radius", type=float, metavar="R", help="short-step's bound on X")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -42,6 +44,8 @@ def run(options: argparse.Namespace) -> int:
         tol=options.tol,
         max_iterations=options.max_iterations,
         presolve=not options.no_presolve,
+        delta=options.delta,
+        radius=options.radius,
         **keywords,
     )
     seconds = time.perf_counter() - start

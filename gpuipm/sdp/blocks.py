@@ -112,7 +112,7 @@ def _constraint_matrices(A: Any, m: int, n: int, prefix: str) -> Array | list[An
 
 
 def _count_nonzero(matrices: Array | list[Any]) -> int:
-    parts = matrices if isinstance(matrices, list) else [matrices]
+    parts: list[Any] = matrices if isinstance(matrices, list) else [matrices]
     return sum(int(a.nnz if is_sparse(a) else array_module(a).count_nonzero(a)) for a in parts)
 
 

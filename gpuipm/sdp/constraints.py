@@ -1,6 +1,7 @@
 """The constraints on one group of cones: A(X), its adjoint, and the group's share of H."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
@@ -10,6 +11,22 @@ from gpuipm.sdp.hessian import add_dense_hessian
 from gpuipm.sdp.layout import Group
 from gpuipm.sdp.schur_plan import plan_schur
 from gpuipm.sdp.terms import Terms
+
+
+class Metric(Protocol):
+    """The matrices of one group that define its share of H_ij = <A_i, L A_j R>."""
+
+    @property
+    def left(self) -> Array:
+        """L."""
+
+    @property
+    def right(self) -> Array:
+        """R."""
+
+    @property
+    def root(self) -> Array:
+        """G with G G' = L = R. Asked for only where all the constraints are dense."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +82,13 @@ class DensePart:
         """One flattened constraint a row."""
         return self.stacks.reshape(len(self.rows), -1)
 
+    def scatter(self, share: Array, out: Array) -> None:
+        """Add a matrix on these constraints to one on all of them."""
+        if len(share) == len(out):
+            out += share
+        else:
+            out[self.rows[:, None], self.rows] += share
+
 
 @dataclass(frozen=True)
 class Pattern:
@@ -109,22 +133,30 @@ class Constraints:
 
     @property
     def all_dense(self) -> bool:
-        """Whether the share of H is a Gram product, for which `add_gram` is the fast way."""
+        """Whether the share of H is a Gram product B B'."""
         return self.sparse is None and self.dense is not None
 
-    def add_gram(self, backend: Backend, out: Array, root: Array) -> None:
-        """out_ij += tr[P A_i P A_j] for P = root root', if all the constraints are dense."""
-        assert self.dense is not None
-        rows = self.dense.rows
-        if len(rows) == len(out):
-            add_dense_hessian(backend, out, self.dense.stacks, root)
-        else:
-            share = backend.xp.zeros((len(rows), len(rows)))
-            add_dense_hessian(backend, share, self.dense.stacks, root)
-            out[rows[:, None], rows] += share
+    def multiply(self, backend: Backend, left: Array, M: Array, right: Array) -> Array:
+        """sym(L M R), for M with the sparsity of S."""
+        half = (
+            backend.matmul(M, right)
+            if self.pattern is None
+            else self.pattern.times(backend, M, right)
+        )
+        return backend.symmetrize(backend.matmul(left, half))
 
-    def add_schur(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
-        """out_ij += <A_i, L A_j R> in the lower triangle, for symmetric L and R."""
+    def add_share(self, backend: Backend, out: Array, metric: Metric) -> None:
+        """out_ij += <A_i, L A_j R> in the lower triangle."""
+        if self.dense is None or self.sparse is not None:
+            self._add_by_products(backend, out, metric.left, metric.right)
+        elif len(self.dense.rows) == len(out):
+            add_dense_hessian(backend, out, self.dense.stacks, metric.root)
+        else:
+            share = backend.xp.zeros((len(self.dense.rows),) * 2)
+            add_dense_hessian(backend, share, self.dense.stacks, metric.root)
+            self.dense.scatter(share, out)
+
+    def _add_by_products(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
         if self.sparse is not None:
             backend.add_sparse_schur(out, self.sparse.plan, left, right)
         if self.dense is None:

@@ -1,11 +1,10 @@
 """A problem as the methods see it: grouped, on a back end, with flat vectors for matrices."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
-from gpuipm.sdp.constraints import stack_positions
+from gpuipm.sdp.constraints import Metric, stack_positions
 from gpuipm.sdp.entries import COST
 from gpuipm.sdp.layout import Layout
 from gpuipm.sdp.point import Point
@@ -19,22 +18,6 @@ _BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
 
 class Breakdown(ArithmeticError):
     """Rounding has left no step to take."""
-
-
-class Metric(Protocol):
-    """The matrices of one group that define its share of H_ij = <A_i, L A_j R>."""
-
-    @property
-    def left(self) -> Array:
-        """L."""
-
-    @property
-    def right(self) -> Array:
-        """R."""
-
-    @property
-    def root(self) -> Array:
-        """G with G G' = L = R. Asked for only where all the constraints are dense."""
 
 
 class Model:
@@ -80,6 +63,10 @@ class Model:
         parts = [stack.reshape(-1) for stack in stacks] or [self.backend.xp.zeros(0)]
         return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts)
 
+    def map_groups(self, maps: Sequence[Callable[[Array], Array]], flat: Array) -> Array:
+        """Apply one function to each group."""
+        return self.join([f(stack) for f, stack in zip(maps, self.stacks(flat), strict=True)])
+
     def apply(self, X: Array, free: Array | None = None) -> Array:
         """A(X) + F u."""
         out = self.backend.xp.zeros(self.m)
@@ -104,10 +91,7 @@ class Model:
         """The lower triangle of H."""
         out = self.backend.xp.zeros((self.m, self.m))
         for constraints, metric in zip(self.constraints, metrics, strict=True):
-            if constraints.all_dense:
-                constraints.add_gram(self.backend, out, metric.root)
-            else:
-                constraints.add_schur(self.backend, out, metric.left, metric.right)
+            constraints.add_share(self.backend, out, metric)
         return out
 
     def factorize(self, flat: Array) -> list[Array] | None:

@@ -1,14 +1,13 @@
-"""The primal-dual Newton system, solved through the Schur complement and then refined."""
+"""The Newton system, solved through the Schur complement and then refined."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpuipm.backend import Array
 from gpuipm.sdp.measures import Residuals
 from gpuipm.sdp.model import Model
-from gpuipm.sdp.normal_equations import NormalEquations
+from gpuipm.sdp.normal_equations import NormalEquations, RoughEquations
 from gpuipm.sdp.point import Point
-from gpuipm.sdp.scaling import Scaling
 
 _MAX_REFINEMENTS = 8
 #: A refinement that leaves more of the error than this is the last.
@@ -39,14 +38,16 @@ class NewtonSystem:
     def __init__(
         self,
         model: Model,
-        scalings: Sequence[Scaling],
-        equations: NormalEquations,
+        scale: Callable[[Array], Array],
+        equations: NormalEquations | RoughEquations,
         residuals: Residuals,
         accuracy: float,
     ) -> None:
-        """`accuracy` is the error allowed in the first equation, with unit rows."""
-        self._model, self._scalings, self._equations = model, scalings, equations
+        """`scale` is Phi. `accuracy` is the error allowed in the first equation, with unit rows."""
+        self._model, self._scale, self._equations = model, scale, equations
         self._residuals, self._accuracy = residuals, accuracy
+        #: The most refinements that one solve has used; all of them, if they were not enough.
+        self.refinements = 0
         self._dual_term = None if residuals.dual is None else self._scale(residuals.dual)
 
     def solve(self, T: Array) -> Point:
@@ -63,11 +64,6 @@ class NewtonSystem:
         if residuals.dual is not None:
             dS += residuals.dual
         return Point(dX, du, dy, dS)
-
-    def _scale(self, M: Array) -> Array:
-        """Phi(M)."""
-        pairs = zip(self._scalings, self._model.stacks(M), strict=True)
-        return self._model.join([scaling.apply(stack) for scaling, stack in pairs])
 
     def _refine(self, dX: Array, du: Array, dy: Array) -> tuple[Array, Array, Array]:
         """Minimise the equations' error by generalised conjugate residuals.
@@ -99,6 +95,8 @@ class NewtonSystem:
             if not error < _SLOW_REFINEMENT * previous:
                 break
             earlier.append(new)
+        used = len(earlier) if error <= self._accuracy else _MAX_REFINEMENTS
+        self.refinements = max(self.refinements, used)
         return best.dX, best.du, best.dy
 
     def _projection(self, of: _Correction, onto: _Correction) -> Array:

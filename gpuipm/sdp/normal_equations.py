@@ -1,15 +1,19 @@
 """Factorising the Schur complement, with free variables and with recovery from failure."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.model import Breakdown, Metric, Model
+from gpuipm.sdp.model import Breakdown, Model
 
 #: Fractions by which the diagonal is raised, in turn, until Cholesky succeeds.
 _SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6)
 #: Multiplying a diagonal entry by this takes its unknown out of the system.
 _PIN = 1e30
+#: Added to every entry of a float32 matrix, relative to its diagonal: far below its rounding.
+_FLOOR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -67,12 +71,14 @@ class NormalEquations:
     """
 
     def __init__(
-        self, model: Model, metrics: Sequence[Metric], redundancy: Redundancy, shift: float = 0.0
+        self, model: Model, schur: Callable[[], Array], redundancy: Redundancy, shift: float = 0.0
     ) -> None:
-        self._model, self._metrics = model, metrics
+        self._model = model
         backend = model.backend
         self._weights = backend.xp.zeros(0)
-        self.factor = factorize(backend, self._build, shift=shift, pinned=redundancy.rows)
+        self.factor = factorize(
+            backend, lambda: self._augment(schur()), shift=shift, pinned=redundancy.rows
+        )
         self.free_factor = None
         if len(model.free_cost):
             self._Z = backend.solve_triangular(self.factor.lower, model.free_columns)
@@ -91,9 +97,8 @@ class NormalEquations:
         half += backend.matmul(self._Z, du)
         return backend.solve_triangular(lower, half, transpose=True), du
 
-    def _build(self) -> Array:
+    def _augment(self, H: Array) -> Array:
         model, xp = self._model, self._model.backend.xp
-        H = model.schur(self._metrics)
         if len(model.free_cost):
             self._weights = self._balance(H.diagonal())
             model.backend.add_gram(H, model.free_columns * xp.sqrt(self._weights))
@@ -108,6 +113,29 @@ class NormalEquations:
         sizes = xp.where(used, diagonal, typical * squares)
         load = model.backend.matmul(xp.square(model.free_columns).T, 1 / sizes)
         return 1 / xp.where(load > 0, load, 1.0)
+
+
+class RoughEquations:
+    """H dy = h through a float32 factor: twice as fast on a CPU, and far more on most GPUs.
+
+    The answer is only a start for refinement. There must be no free variables.
+    """
+
+    def __init__(self, backend: Backend, H: Array) -> None:
+        """Raises Breakdown if float32 is not enough to factorise H."""
+        self._backend = backend
+        single = H.astype(np.float32)
+        # Products of entries near zero would be subnormal, which many processors crawl through.
+        single += (_FLOOR * H.diagonal().min()).astype(np.float32)
+        if (lower := backend.cholesky(single, overwrite=True)) is None:
+            raise Breakdown
+        self._lower = lower
+
+    def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
+        """dy, and an empty du."""
+        size = abs(h).max() + 1e-300
+        dy = self._backend.cholesky_solve(self._lower, (h / size).astype(np.float32))
+        return dy.astype(np.float64) * size, g
 
 
 def gram_matrix(backend: Backend, rows: Array) -> Array:

@@ -1,6 +1,7 @@
 """The way from the caller's problem to the methods' model, and from their outcome back."""
 
 from gpuipm.backend import CPU, Backend
+from gpuipm.backend.selection import home_of
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.layout import CallerLayout, Layout
 from gpuipm.sdp.model import Model
@@ -17,15 +18,18 @@ _WORKING_MATRICES = 16
 
 
 class Prepared:
-    """A problem, presolved and placed on the back end `engine`. Its data lives on `home`."""
+    """A problem, presolved and placed on the back end `engine`."""
 
-    def __init__(
-        self, problem: SDP, engine: Backend, home: Backend, tol: float, *, presolve: bool
-    ) -> None:
+    def __init__(self, problem: SDP, engine: Backend, tol: float, *, presolve: bool) -> None:
+        home = home_of(problem.b)
         self._problem, self._home, self._tol = problem, home, tol
         presolve = presolve and home is CPU
+        _require_hessian(engine, problem)
         self.reductions = find_reductions(problem, tol) if presolve else []
         reduced = self.reductions[-1].problem if self.reductions else problem
+
+        #: What to ask of a method: mapping back through presolve adds some error of its own.
+        self.tol = tol / 2 if self.reductions else tol
 
         caller = CallerLayout(reduced.block_sizes)
         cone = choose_cones(reduced, caller) if presolve else caller.cone
@@ -55,10 +59,15 @@ class Prepared:
         return point
 
 
-def _require_memory(backend: Backend, problem: SDP, layout: Layout) -> None:
+def _require_hessian(backend: Backend, problem: SDP) -> int:
     m, free = problem.num_constraints, problem.num_free
     hessian = 8 * (m * m + 3 * m * free + free * free)
     backend.require_memory(hessian, f"the Hessian of {m} constraints")
+    return hessian
+
+
+def _require_memory(backend: Backend, problem: SDP, layout: Layout) -> None:
+    hessian = _require_hessian(backend, problem)
     # The answer and its check take four matrices in the caller's layout, once iterating is over.
     matrices = max(_WORKING_MATRICES * layout.length, 4 * layout.caller.length)
     backend.require_memory(hessian + 8 * matrices, "the Hessian and the iterates")

@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector method from an infeasible start."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,8 @@ _SLACK_MARGIN = 500
 #: X starts at this share of order * max |b_i| / |A_i|, a rough bound on its norm.
 _PRIMAL_SHARE = 0.1
 _RESIDUAL_SHARE = 0.05
+#: Until the end, the primal residual need only stay this far ahead of the gap.
+_RESIDUAL_LEAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,14 @@ class _Iterate:
 
 def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
     """Iterate until the errors are within `tol`, a ray appears, or nothing more can be done."""
-    tracker, factorize = Tracker(monitor, tol), Factorizer(model, tol)
+    tracker, factorizer = Tracker(monitor, tol), Factorizer(model, tol)
     try:
         iterate = _start(model)
         while True:
             residuals, measures = measure(model, iterate.point)
             if reason := tracker.observe(iterate.point, measures, iterate.steps):
                 return tracker.outcome(reason)
-            iterate = _step(model, factorize, iterate, residuals, measures, tol)
+            iterate = _step(model, factorizer, iterate, residuals, measures, tol)
     except Inconsistent as found:
         return Outcome(StopReason.CONVERGED, iterate.point, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
@@ -59,7 +62,7 @@ def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) 
 
 def _step(
     model: Model,
-    factorize: Factorizer,
+    factorizer: Factorizer,
     iterate: _Iterate,
     residuals: Residuals,
     measures: Measures,
@@ -68,7 +71,9 @@ def _step(
     """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
     point, scalings = iterate.point, _scalings(model, iterate)
     accuracy = _accuracy(model, measures, tol)
-    system = NewtonSystem(model, scalings, factorize(scalings), residuals, accuracy)
+    equations = factorizer.for_refinement(lambda: model.schur(scalings))
+    scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
+    system = NewtonSystem(model, scale, equations, residuals, accuracy)
 
     predictor = system.solve(-point.X)
     reach = [min(1.0, step) for step in _longest_steps(model, scalings, predictor, rough=True)]
@@ -79,6 +84,7 @@ def _step(
     target -= point.X
     del predictor, parts
     direction = system.solve(target)
+    factorizer.note_refinements(system.refinements)
 
     primal, dual = _longest_steps(model, scalings, direction, rough=False)
     share = _CAUTIOUS + (_BOLD - _CAUTIOUS) * min(reach)
@@ -110,8 +116,7 @@ def _accuracy(model: Model, measures: Measures, tol: float) -> float:
     It is a small share of the present residual; or, once that is gone, of the residual that
     would spoil the tolerance or, through y'r_p, the gap.
     """
-    scales = model.scales
-    feasible = tol * min(scales.least_x or 1.0, (1 + scales.max_b) / scales.largest_row)
+    feasible = model.scales.feasible(max(tol, _RESIDUAL_LEAD * min(1.0, measures.gap_error)))
     gap = measures.complementarity / measures.y_norm if measures.y_norm else math.inf
     return _RESIDUAL_SHARE * max(measures.primal_residual, min(feasible, gap))
 

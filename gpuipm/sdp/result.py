@@ -17,30 +17,43 @@ class SDPStatus(StrEnum):
     UNKNOWN = "unknown"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SDPIteration:
-    """One iterate. The errors are DIMACS errors 1 and 3, and the larger of 5 and 6."""
+    """One iterate. The errors are DIMACS errors 1 and 3, and the larger of 5 and 6.
+
+    The barrier methods do not form X as they go. Their `objective` and `gap_error` are estimates,
+    and they have no primal error or step. They have a `rank`: that of the change in the
+    approximate slack matrix, which is the whole order of S when the Hessian was rebuilt.
+    """
 
     iteration: int
+    method: str
     objective: float
     dual_objective: float
-    primal_error: float
+    primal_error: float | None = None
     dual_error: float
     gap_error: float
-    primal_step: float
+    primal_step: float | None = None
     dual_step: float
+    rank: int | None = None
     seconds: float
 
     def heading(self) -> str:
         """Column titles for `row`."""
-        return "iter          <C,X>            b'y   primal     dual      gap  steps       time"
+        rest = "  primal  steps    " if self.rank is None else "    rank  step"
+        return f" iter          <C,X>            b'y      gap     dual {rest}    time"
 
     def row(self) -> str:
         """The record as a line of a table."""
+        rest = (
+            f"{self.rank:8d} "
+            if self.rank is not None
+            else f"{self.primal_error:8.1e}  {self.primal_step:4.2f}"
+        )
         return (
-            f"{self.iteration:4d} {self.objective:14.7e} {self.dual_objective:14.7e} "
-            f"{self.primal_error:8.1e} {self.dual_error:8.1e} {self.gap_error:8.1e}  "
-            f"{self.primal_step:4.2f} {self.dual_step:4.2f} {self.seconds:6.2f}"
+            f"{self.iteration:5d} {self.objective:14.7e} {self.dual_objective:14.7e} "
+            f"{self.gap_error:8.1e} {self.dual_error:8.1e} {rest} {self.dual_step:4.2f} "
+            f"{self.seconds:7.2f}"
         )
 
 

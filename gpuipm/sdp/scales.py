@@ -44,6 +44,10 @@ class Scales:
             least_x=_largest(problem.b / rows),
         )
 
+    def feasible(self, tol: float) -> float:
+        """A residual of A(X) = b, with unit rows, that is within `tol` by every measure."""
+        return tol * min(self.least_x or 1.0, (1 + self.max_b) / self.largest_row)
+
 
 def _largest(values: Array) -> float:
     return float(abs(values).max()) if len(values) else 0.0

@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Any
 
 from gpuipm.backend import Array, Backend, transposed
-from gpuipm.sdp.constraints import Constraints, Pattern
-from gpuipm.sdp.step_length import relative_eigenvalue
+from gpuipm.sdp.constraints import Constraints
+from gpuipm.sdp.step_length import relative_spectrum
 
 #: Up to this order an eigendecomposition costs little beside the rest of an iteration.
 _NESTEROV_TODD_ORDER = 32
@@ -80,57 +80,44 @@ class NesterovTodd(Scaling):
         return self.left
 
     def apply(self, M: Array) -> Array:
-        # Through G and not W, whose small eigenvalues are lost to rounding.
-        return self._unscale(self._congruence(self.root, M))
+        return self._backend.conjugate(self.root, M)
 
     def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
         backend, rows = self._backend, self._lambda[:, :, None]
         product = backend.matmul(
-            self._congruence(self._dual_root, dX), self._congruence(self.root, dS)
+            self._backend.transform(self._dual_root, dX), self._backend.transform(self.root, dS)
         )
         second_order = (product + transposed(product)) / (rows + transposed(rows))
-        return self._unscale(mu * backend.xp.eye(dX.shape[-1]) / rows - second_order)
+        scaled = mu * backend.xp.eye(dX.shape[-1]) / rows - second_order
+        return backend.symmetrize(backend.transform(transposed(self.root), scaled))
 
     def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
         weight = self._lambda[:, None, :] ** -0.5
-        primal = self._backend.eigvalsh(self._congruence(self._dual_root * weight, dX))
-        dual = self._backend.eigvalsh(self._congruence(self.root * weight, dS))
+        primal = self._backend.eigvalsh(self._backend.transform(self._dual_root * weight, dX))
+        dual = self._backend.eigvalsh(self._backend.transform(self.root * weight, dS))
         return primal.min(), dual.min()
-
-    def _congruence(self, G: Array, M: Array) -> Array:
-        return self._backend.matmul(transposed(G), self._backend.matmul(M, G))
-
-    def _unscale(self, M: Array) -> Array:
-        return self._backend.symmetrize(self._congruence(transposed(self.root), M))
 
 
 class Hkm(Scaling):
     """Phi(M) = sym(X M inv(S)), of Helmberg et al., Kojima et al. and Monteiro."""
 
     def __init__(
-        self, backend: Backend, X: Array, X_factor: Array, S_factor: Array, pattern: Pattern | None
+        self, backend: Backend, constraints: Constraints, X: Array, X_factor: Array, S_factor: Array
     ) -> None:
-        self._backend, self._pattern = backend, pattern
+        self._backend, self._constraints = backend, constraints
         self._X_factor, self._S_factor = X_factor, S_factor
         self.left, self.right = X, backend.cholesky_inverse(S_factor)
 
     def apply(self, M: Array) -> Array:
-        return self._product(M, self.left)
+        return self._constraints.multiply(self._backend, self.right, M, self.left)
 
     def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
-        return mu * self.right - self._product(dS, dX)
+        return mu * self.right - self._constraints.multiply(self._backend, self.right, dS, dX)
 
     def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
-        return (
-            relative_eigenvalue(self._backend, self._X_factor, dX, rough=rough),
-            relative_eigenvalue(self._backend, self._S_factor, dS, rough=rough),
-        )
-
-    def _product(self, M: Array, Z: Array) -> Array:
-        """sym(inv(S) M Z)."""
-        backend, pattern = self._backend, self._pattern
-        half = backend.matmul(M, Z) if pattern is None else pattern.times(backend, M, Z)
-        return backend.symmetrize(backend.matmul(self.right, half))
+        primal = relative_spectrum(self._backend, self._X_factor, dX, rough=rough)
+        dual = relative_spectrum(self._backend, self._S_factor, dS, rough=rough)
+        return primal.values.min(), dual.values.min()
 
 
 def choose_scaling(
@@ -142,4 +129,4 @@ def choose_scaling(
         return Linear(backend, X, S)
     if constraints.all_dense or order <= _NESTEROV_TODD_ORDER:
         return NesterovTodd(backend, X_factor, S_factor)
-    return Hkm(backend, X, X_factor, S_factor, constraints.pattern)
+    return Hkm(backend, constraints, X, X_factor, S_factor)

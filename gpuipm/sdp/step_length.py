@@ -1,42 +1,45 @@
-"""How far a positive definite matrix can move in a direction and stay so."""
+"""How a positive definite matrix L L' changes along a direction D, and how far it can go."""
 
-import functools
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass
 
 from gpuipm.backend import Array, Backend, transposed
-from gpuipm.backend.lanczos import smallest_eigenvalue
+from gpuipm.backend.lanczos import spectral_density
 
 #: From this order a few Lanczos steps are cheaper than all the eigenvalues.
 _LANCZOS_ORDER = 70
 _LANCZOS_STEPS, _ROUGH_LANCZOS_STEPS = 16, 8
 
 
-def relative_eigenvalue(
-    backend: Backend, lower: Array, direction: Array, *, rough: bool = False
-) -> Any:
-    """lambda_min of inv(L) D inv(L') over a stack, as a scalar on the back end.
+@dataclass(frozen=True)
+class Spectrum:
+    """Eigenvalues, and how many each stands for. A step from an inexact one must be confirmed."""
 
-    For large blocks it is an estimate, so the step must be confirmed by a factorisation.
-    """
-    n = lower.shape[-1]
+    values: Array
+    weights: Array
+    exact: bool
+
+
+def relative_spectrum(
+    backend: Backend, lower: Array, direction: Array, *, rough: bool = False
+) -> Spectrum:
+    """The eigenvalues of inv(L) D inv(L') over a stack."""
+    k, n, _ = lower.shape
     if n == 1:
-        return (direction / lower**2).min()
+        return Spectrum((direction / lower**2).reshape(k), backend.xp.ones(k), exact=True)
     if n < _LANCZOS_ORDER:
         half = backend.solve_triangular(lower, direction)
-        return backend.eigvalsh(backend.solve_triangular(lower, transposed(half))).min()
+        values = backend.eigvalsh(backend.solve_triangular(lower, transposed(half)))
+        return Spectrum(values.reshape(k * n), backend.xp.ones(k * n), exact=True)
+
+    def product(vector: Array) -> Array:
+        """The whole stack acts as one block-diagonal matrix."""
+        inner = backend.solve_triangular(lower, vector.reshape(k, n, 1), transpose=True)
+        return backend.solve_triangular(lower, backend.matmul(direction, inner)).reshape(k * n)
+
     steps = _ROUGH_LANCZOS_STEPS if rough else _LANCZOS_STEPS
-    estimates = [
-        smallest_eigenvalue(backend, functools.partial(_product, backend, L, D), n, steps)
-        for L, D in zip(lower, direction, strict=True)
-    ]
-    return functools.reduce(backend.xp.minimum, estimates)
-
-
-def _product(backend: Backend, lower: Array, direction: Array, vector: Array) -> Array:
-    inner = backend.solve_triangular(lower, vector, transpose=True)
-    return backend.solve_triangular(lower, backend.matmul(direction, inner))
+    return Spectrum(*spectral_density(backend, product, k * n, steps), exact=False)
 
 
 def longest_step(relative_eigenvalues: Iterable[float]) -> float:

@@ -12,8 +12,9 @@ from gpuipm.sdp.result import SDPIteration
 #: A ray this exact ends the solve. A feasible problem with a huge solution also shows rough
 #: rays on the way, so one that only meets RAY_TOL is used only if nothing better comes.
 _CONCLUSIVE_RAY = 1e-12
-#: A method has stalled after this many iterations in which nothing fell to this share.
-_PATIENCE, _PROGRESS = 8, 0.8
+#: A method has stalled after this many iterations, far from the optimum or near it, in which
+#: nothing fell to this share.
+_PATIENCE, _NEAR_PATIENCE, _PROGRESS = 8, 5, 0.8
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,22 @@ class Outcome:
     X_ray: Point | None = None
 
 
+class Progress:
+    """Counts the iterations since any of several quantities fell to a share of its record."""
+
+    def __init__(self, share: float) -> None:
+        self._share, self._idle = share, 0
+        self._records: dict[int, float] = {}
+
+    def idle_after(self, *values: float) -> int:
+        """Note one iteration's values."""
+        self._idle += 1
+        for i, value in enumerate(values):
+            if value < self._share * self._records.get(i, math.inf):
+                self._records[i], self._idle = value, 0
+        return self._idle
+
+
 class Tracker:
     """Sees every iterate of one method."""
 
@@ -35,22 +52,27 @@ class Tracker:
         self._best: tuple[Point, Measures] | None = None
         self._y_ray: tuple[float, Point | None] = (RAY_TOL, None)
         self._X_ray: tuple[float, Point | None] = (RAY_TOL, None)
-        self._records = [math.inf] * 6
-        self._idle = 0
+        self._progress = Progress(_PROGRESS)
 
-    def observe(
-        self, point: Point, measures: Measures, steps: tuple[float, float]
-    ) -> StopReason | None:
-        """Note an iterate, and return a reason if the method should stop at it."""
+    def offer(self, point: Point, measures: Measures) -> bool:
+        """Consider a point with X and S definite. Returns whether the problem is now settled."""
         if self._best is None or self._rank(measures) < self._rank(self._best[1]):
             self._best = point, measures
         if measures.y_ray_error < self._y_ray[0]:
             self._y_ray = measures.y_ray_error, point
         if measures.X_ray_error < self._X_ray[0]:
             self._X_ray = measures.X_ray_error, point
+        return measures.error <= self._tol or self._has_conclusive_ray
+
+    def observe(
+        self, point: Point, measures: Measures, steps: tuple[float, float]
+    ) -> StopReason | None:
+        """Offer and record a primal-dual iterate, and return any reason to stop at it."""
+        settled = self.offer(point, measures)
         limit = self._monitor.report(
             SDPIteration(
                 iteration=len(self._monitor.history),
+                method="primal-dual",
                 objective=measures.objective,
                 dual_objective=measures.dual_objective,
                 primal_error=measures.primal_error,
@@ -61,7 +83,7 @@ class Tracker:
                 seconds=self._monitor.seconds,
             )
         )
-        if measures.error <= self._tol or self._has_conclusive_ray:
+        if settled:
             return StopReason.CONVERGED
         return limit or (StopReason.STALLED if self._is_stuck(measures) else None)
 
@@ -82,14 +104,10 @@ class Tracker:
 
     def _is_stuck(self, measures: Measures) -> bool:
         # Far from the optimum the relative gap stays near one, however fast its parts fall.
-        far = self._records[0] > NEAR_OPTIMAL_TOL
+        far = self._best is None or self._best[1].error > NEAR_OPTIMAL_TOL
         parts = (measures.primal_error, measures.dual_error, measures.complementarity)
         values = [measures.error, measures.y_ray_error, measures.X_ray_error]
         values += [max(part, self._tol) if far else math.inf for part in parts]
         if not math.isfinite(measures.error + measures.complementarity):
             return True
-        self._idle += 1
-        for i, value in enumerate(values):
-            if value < _PROGRESS * self._records[i]:
-                self._records[i], self._idle = value, 0
-        return self._idle >= _PATIENCE
+        return self._progress.idle_after(*values) >= (_PATIENCE if far else _NEAR_PATIENCE)

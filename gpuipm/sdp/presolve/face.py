@@ -89,15 +89,19 @@ class Face(Reduction):
         lift, _ = maps.combine(direction, cost=0.0)
         size = float(abs(S).max())
         # The dual optimum may not be attained, and then only part of the tolerance will do.
-        allowance = 1e-2 * self._tol * size if ray else 0.25 * self._tol * (scales.max_c or size)
+        allowance = 1e-2 * self._tol * size if ray else 0.5 * self._tol * (scales.max_c or size)
         groups = Layout(maps.layout, maps.layout.cone).groups
         positions = [maps.layout.stack_positions(np, group.members) for group in groups]
-        for t in size * _GROWTH ** np.arange(_MAX_GROWTHS):
-            lifted = S + t * lift
-            shifted = (lifted[at] + allowance * np.eye(at.shape[-1]) for at in positions)
-            if all(CPU.cholesky(stack, overwrite=True) is not None for stack in shifted):
-                return Point(point.X, point.free, point.y + t * direction, lifted)
-        return Point(point.X, point.free, point.y, S)
+
+        def suffices(t: float) -> bool:
+            shifted = (S[at] + t * lift[at] + allowance * np.eye(at.shape[-1]) for at in positions)
+            return all(CPU.cholesky(stack, overwrite=True) is not None for stack in shifted)
+
+        # Rounding in S grows with t, so find it to a factor of two.
+        t = next(filter(suffices, size * _GROWTH ** np.arange(_MAX_GROWTHS)), 0.0)
+        if t > size:
+            t = next(filter(suffices, (t / 4, t / 2)), t)
+        return Point(point.X, point.free, point.y + t * direction, S + t * lift)
 
 
 def _candidate_signs(problem: SDP) -> Array:

@@ -1,0 +1,158 @@
+"""Choosing a back end, and what happens when CUDA is missing, broken or full."""
+
+import functools
+import importlib
+import os
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from gpuipm.backend.arrays import Array, on_device
+from gpuipm.backend.base import Backend
+from gpuipm.backend.cpu import CPU
+from gpuipm.backend.cuda import CudaBackend
+from gpuipm.backend.selfcheck import compare_with_cpu
+from gpuipm.errors import BackendError, InputError
+
+T = TypeVar("T")
+
+#: Operations in one iteration that keep a CPU busy for as long as a device's launches and waits
+#: take. An estimate: it has not been measured on a GPU.
+_WORTH_A_DEVICE = 1e9
+_INSTALL = (
+    'In a checkout of gpuipm, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver '
+    "or a GPU older than Turing"
+)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A back end, and why."""
+
+    backend: Backend
+    reason: str
+    may_fall_back: bool = False
+
+
+def choose_backend(request: str | None, *, work: float, data: Array | None = None) -> Choice:
+    """Choose for a problem of `work` operations an iteration, whose arrays live where `data` does.
+
+    `request` is "auto", "cpu", "cuda" or "cuda:N". None means $GPUIPM_BACKEND, or else "auto".
+    """
+    kind, device = _parse(request)
+    if kind == "cpu":
+        return Choice(CPU, "the CPU was asked for")
+    home = home_of(data)
+    if isinstance(home, CudaBackend):
+        if device not in (None, home.device):
+            raise InputError(
+                f"the data is on device {home.device}, but cuda:{device} was asked for"
+            )
+        device = home.device
+    if kind == "cuda":
+        return Choice(cuda_backend(device), "CUDA was asked for")
+    if home is CPU and work < _WORTH_A_DEVICE:
+        return Choice(CPU, "the problem is too small to gain from a GPU")
+    try:
+        backend = cuda_backend(device)
+    except BackendError as error:
+        return Choice(CPU, str(error))
+    if fault := _self_check(backend):
+        return Choice(CPU, fault)
+    return Choice(backend, f"device {backend.device} passed its self-check", may_fall_back=True)
+
+
+def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
+    """Run a task on the chosen back end; and on the CPU, if allowed, when a device is full."""
+    backend = choice.backend
+    if not isinstance(backend, CudaBackend):
+        return task(backend)
+    with backend.active():
+        try:
+            return task(backend)
+        except MemoryError as error:
+            message = f"GPU {backend.device} has too little memory: {error}"
+        # Outside the handler, whose traceback would keep the task's arrays alive.
+        backend.release_memory()
+        if not choice.may_fall_back:
+            raise BackendError(f'{message}. Use a larger GPU, or backend="cpu"')
+        warnings.warn(f"{message}. Solving on the CPU instead", RuntimeWarning, stacklevel=3)
+        return task(CPU)
+
+
+def home_of(data: Array | None) -> Backend:
+    """The back end whose array this is."""
+    return cuda_backend(data.device.id) if on_device(data) else CPU  # type: ignore[union-attr]
+
+
+def device_count() -> int:
+    """How many devices CuPy sees. Raises BackendError, saying what to install, if none."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        raise BackendError(f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}") from None
+    try:
+        count = int(cupy.cuda.runtime.getDeviceCount())
+    except RuntimeError as error:
+        raise BackendError(
+            f"CUDA finds no GPU that it can use ({_first_line(error)}). Install an NVIDIA driver "
+            "that is at least as new as CuPy's CUDA version"
+        ) from None
+    if not count:
+        raise BackendError("CUDA finds no GPU. Is CUDA_VISIBLE_DEVICES empty?")
+    return count
+
+
+def cuda_backend(device: int | None = None) -> CudaBackend:
+    """The back end for a device, by default CuPy's current one."""
+    count = device_count()
+    if device is None:
+        device = int(importlib.import_module("cupy").cuda.runtime.getDevice())
+    if device >= count:
+        raise BackendError(f"there is no cuda:{device}; the devices are numbered 0 to {count - 1}")
+    return _open(device)
+
+
+def forget_devices() -> None:
+    """Drop what is remembered of devices, so that the next use starts afresh."""
+    _open.cache_clear()
+    _self_check.cache_clear()
+
+
+@functools.cache
+def _open(device: int) -> CudaBackend:
+    try:
+        return CudaBackend(device)
+    except ImportError as error:
+        raise BackendError(
+            f"a CUDA library is missing ({_first_line(error)}). {_INSTALL}"
+        ) from None
+
+
+@functools.cache
+def _self_check(backend: CudaBackend) -> str:
+    """What is wrong with a device, if anything. Warns the first time."""
+    failed = [comparison for comparison in compare_with_cpu(backend) if not comparison.passed]
+    if not failed:
+        return ""
+    fault = f"GPU {backend.device} failed its self-check ({_first_line(failed[0])})"
+    warnings.warn(f"{fault}, so the CPU is used. Run `gpuipm doctor`", RuntimeWarning, stacklevel=4)
+    return fault
+
+
+def _parse(request: str | None) -> tuple[str, int | None]:
+    source = "backend"
+    if request is None:
+        source, request = "GPUIPM_BACKEND", os.environ.get("GPUIPM_BACKEND", "").strip() or "auto"
+    match = (
+        re.fullmatch(r"auto|cpu|cuda(?::(\d{1,6}))?", request) if isinstance(request, str) else None
+    )
+    if match is None:
+        raise InputError(f"{source} must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {request!r}")
+    return request.partition(":")[0], None if match[1] is None else int(match[1])
+
+
+def _first_line(thing: object) -> str:
+    return next((line.strip() for line in str(thing).splitlines() if line.strip("= ")), "")

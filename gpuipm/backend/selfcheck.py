@@ -1,0 +1,125 @@
+"""Comparing each operation of a back end with the CPU's, on small seeded inputs."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array, to_host
+from gpuipm.backend.base import Backend, transposed
+from gpuipm.backend.cpu import CPU
+from gpuipm.backend.structures import Csr, SchurPlan
+
+#: Well-conditioned inputs agree far more closely than this; a fault does not.
+_TOLERANCE = 1e-10
+#: (count, order) of the stacks tried: our kernels, the libraries' plain calls, their batched ones.
+_SHAPES = ((5, 3), (1, 40), (2, 33))
+
+_Case = tuple[str, Callable[..., Any], tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The worst relative difference of one operation from the CPU's, or what it raised."""
+
+    operation: str
+    difference: float
+    failure: str = ""
+
+    @property
+    def passed(self) -> bool:
+        """Whether the two agree."""
+        return self.difference <= _TOLERANCE
+
+    def __str__(self) -> str:
+        return f"{self.operation}: {self.failure or f'differs by {self.difference:.1e}'}"
+
+
+def compare_with_cpu(backend: Backend) -> list[Comparison]:
+    """Run every operation on both."""
+    worst: dict[str, Comparison] = {}
+    for name, operation, inputs in _cases():
+        expected = operation(CPU, *inputs)
+        try:
+            with backend.active():
+                found = to_host(operation(backend, *map(backend.put, inputs)))
+            difference = float(abs(found - expected).max() / abs(expected).max())
+            result = Comparison(name, math.inf if math.isnan(difference) else difference)
+        except Exception as error:  # A broken installation fails in many ways.
+            result = Comparison(name, math.inf, f"{type(error).__name__}: {error}")
+        if name not in worst or result.difference > worst[name].difference:
+            worst[name] = result
+    return list(worst.values())
+
+
+def _cases() -> Iterator[_Case]:
+    rng = np.random.default_rng(0)
+    for k, n in _SHAPES:
+        g, stacks = rng.standard_normal((k, n, n)), rng.standard_normal((4, k, n, n))
+        stacks += transposed(stacks).copy()
+        definite = g @ transposed(g) + n * np.eye(n)
+        lower = np.linalg.cholesky(definite)
+        yield "dot", lambda on, a: on.dot(a, a), (g,)
+        yield "matmul", lambda on, a, b: on.matmul(transposed(a), b), (g, definite)
+        yield "matmul", lambda on, a: on.matmul(a.T, a[0]), (g[0],)
+        yield "symmetrize", lambda on, a: on.symmetrize(a.copy()), (g,)
+        yield "cholesky", _cholesky, (np.tril(definite),)
+        yield "solve_triangular", lambda on, a, b: on.solve_triangular(a, b), (lower, g)
+        yield "solve_triangular", lambda on, a, b: on.cholesky_solve(a, b), (lower[0], g[0, 0])
+        yield "cholesky_inverse", lambda on, a: on.cholesky_inverse(a), (lower,)
+        yield "eigh", _eigh, (definite,)
+        yield "eigvalsh", lambda on, a: on.eigvalsh(a), (definite,)
+        yield "congruence", lambda on, a, b: on.congruence(a, b), (g, stacks)
+        yield "sandwich", lambda on, a, b: on.sandwich(a, b, a[:, :, :2]), (g, stacks)
+        yield "add_gram", _gram, (stacks.reshape(4, -1),)
+        rows, columns = rng.integers(n, size=(2, n * n))
+        sparse = Csr.from_triplets(rows, columns, g[0].ravel(), n)
+        for dense in (g[0], g[0, 0]):
+            yield "sparse_matmul", lambda on, a, b: on.sparse_matmul(a, b), (sparse, dense)
+        yield "add_sparse_schur", _schur, (_row_plan(n), definite[:1], stacks[0, :1])
+
+
+def _cholesky(on: Backend, definite: Array) -> Array | None:
+    if on.cholesky(-definite) is not None:
+        raise ArithmeticError("a negative definite matrix was accepted")
+    return on.cholesky(definite)
+
+
+def _eigh(on: Backend, stack: Array) -> Array:
+    values, vectors = on.eigh(stack)
+    return on.matmul(vectors * values[:, None, :], transposed(vectors))
+
+
+def _gram(on: Backend, rows: Array) -> Array:
+    out = on.xp.ones((len(rows), len(rows)))
+    on.add_gram(out, rows, -0.5)
+    return out
+
+
+def _schur(on: Backend, plan: SchurPlan, left: Array, right: Array) -> Array:
+    out = on.xp.zeros(left.shape[1:])
+    on.add_sparse_schur(out, plan, left, right)
+    return out
+
+
+def _row_plan(n: int) -> SchurPlan:
+    """The plan for A_j = e_0 e_j' + e_j e_0' in one block."""
+    each, ends, first, ones = np.arange(n), np.arange(n + 1), np.zeros(n, np.int64), np.ones(n)
+    return SchurPlan(
+        constraint_pointers=ends,
+        constraint_pieces=each,
+        piece_constraint=each,
+        piece_block=first,
+        piece_slot_end=each + 1,
+        block_pieces=np.array([0, n]),
+        block_slots=np.array([0, n]),
+        slot_row=first,
+        slot_column=each,
+        weights=Csr(ends, each, 2 * ones),
+        piece_terms=ends,
+        u=Csr(ends, first, ones),
+        v=Csr(ends, each, ones),
+        max_slots=n,
+    )

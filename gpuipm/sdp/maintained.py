@@ -1,0 +1,89 @@
+"""The thesis's idea (section 3.6): keep P close to inv(S), and update its Hessian at low rank.
+
+With S = L L', let L' P L = U diag(lambda) U'. Resetting the lambda that have strayed to 1 gives
+P' = P + V+ V+' - V- V-', and then H_jk = tr[P A_j P A_k] changes by
+
+    B+ B+' - B- B-',   (B+-)_j = vec(V+-' A_j G),   G G' = P + P'.
+"""
+
+from collections.abc import Callable
+
+from gpuipm.backend import Array, Backend, transposed
+from gpuipm.sdp.constraints import DensePart
+from gpuipm.sdp.hessian import add_dense_hessian
+
+#: An update of this share of the full rank costs as much as a rebuild.
+_REBUILD_RANK = 0.8
+#: Rounding in H is relative to the largest that H has been. Shrinking by this much is drift.
+_MAX_SHRINKAGE = 1e3
+
+#: From eigenvalues of shape (k, n), ascending: a free multiple to scale P by, and then a mask of
+#: the eigenvalues to reset. Those must be at the two ends.
+Policy = Callable[[Backend, Array], tuple[Array | float, Array]]
+
+
+class MaintainedHessian:
+    """One dense group's share of H, for a P = root root' that starts as the identity."""
+
+    def __init__(self, backend: Backend, dense: DensePart, policy: Policy) -> None:
+        self._backend, self._dense, self._policy = backend, dense, policy
+        xp, (m, k, n, _) = backend.xp, dense.stacks.shape
+        self.root = xp.ones((k, 1, 1)) * xp.eye(n)
+        self.share = xp.zeros((m, m))
+        backend.add_gram(self.share, dense.matrix)
+        self._peak = self.share.diagonal().copy()
+
+    def add_to(self, out: Array) -> None:
+        """Add the share to the lower triangle of H."""
+        self._dense.scatter(self.share, out)
+
+    def apply(self, M: Array) -> Array:
+        """P M P."""
+        return self._backend.conjugate(self.root, M)
+
+    def follow(self, lower: Array) -> int:
+        """Bring P up to date with S = L L'. Returns the rank of the change; k n for a rebuild."""
+        backend, xp = self._backend, self._backend.xp
+        half = backend.matmul(transposed(lower), self.root)
+        values, vectors = backend.eigh(backend.matmul(half, transposed(half)))
+        scale, reset = self._policy(backend, values)
+        values = values * scale
+        self.share *= scale**2
+        self._peak *= scale**2
+        rising, falling = reset & (values < 1), reset & (values > 1)
+        counts = (rising.sum(axis=1).max(), falling.sum(axis=1).max(), reset.sum())
+        up, down, rank = map(int, backend.floats(*counts))
+        if not rank:
+            self.root = self.root * scale**0.5
+            return 0
+
+        basis, n = backend.solve_triangular(lower, vectors, transpose=True), values.shape[1]
+        if up + down < _REBUILD_RANK * n:
+            new = xp.where(reset, 1.0, values)
+            self.root = basis * xp.sqrt(new)[:, None, :]
+            G = basis * xp.sqrt(values + new)[:, None, :]
+            V = basis * xp.sqrt(abs(new - values))[:, None, :]
+            V_plus = V[:, :, :up] * rising[:, None, :up]
+            self._add(G, V_plus, V[:, :, n - down :] * falling[:, None, n - down :])
+            if not self._has_drifted():
+                return rank
+        self.root = basis
+        self.share = xp.zeros(self.share.shape)
+        add_dense_hessian(backend, self.share, self._dense.stacks, basis)
+        self._peak = self.share.diagonal().copy()
+        return values.size
+
+    def _add(self, G: Array, V_plus: Array, V_minus: Array) -> None:
+        """H += B+ B+' - B- B-', in as few passes over the constraints as memory allows."""
+        backend, stacks = self._backend, self._dense.stacks
+        V = backend.xp.concatenate([V_plus, V_minus], axis=2)
+        step = max(1, backend.workspace_bytes() // (16 * stacks[..., 0].size))
+        for start in range(0, V.shape[-1], step):
+            B = backend.sandwich(G, stacks, V[:, :, start : start + step])
+            split = max(0, V_plus.shape[-1] - start)
+            for part, sign in ((B[:, :, :split], 1.0), (B[:, :, split:], -1.0)):
+                backend.add_gram(self.share, part.reshape(len(B), part[0].size), sign)
+                self._peak = backend.xp.maximum(self._peak, self.share.diagonal())
+
+    def _has_drifted(self) -> bool:
+        return bool((self._peak > _MAX_SHRINKAGE * self.share.diagonal()).any())

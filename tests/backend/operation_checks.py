@@ -1,0 +1,88 @@
+"""Each operation that has a kernel, against a naive formula. Several test files run these."""
+
+import numpy as np
+
+from gpuipm.backend.arrays import to_host
+from gpuipm.backend.structures import Csr
+from gpuipm.sdp.entries import Entries
+from gpuipm.sdp.layout import Group
+from gpuipm.sdp.schur_plan import plan_schur
+from gpuipm.sdp.terms import Terms
+from tests.sdp.problems import symmetric
+
+
+def close(found, expected):
+    found = to_host(found)
+    assert found.shape == expected.shape
+    np.testing.assert_allclose(
+        found, expected, atol=1e-11 * (1 + abs(expected).max(initial=0)), rtol=0
+    )
+    return found
+
+
+def definite(rng, k, n):
+    return symmetric(rng, (k, n, n)) + 4 * (n + 3) * np.eye(n)
+
+
+def congruence(engine, m, k, n):
+    rng = np.random.default_rng(n)
+    g, stacks = rng.standard_normal((k, n, n)), symmetric(rng, (m, k, n, n))
+    rows, columns = np.tril_indices(n)
+    packed = (g.swapaxes(1, 2) @ stacks @ g)[:, :, rows, columns] * np.where(
+        rows == columns, 1, 2**0.5
+    )
+    found = engine.congruence(engine.put(g), engine.put(stacks))
+    return close(found, packed.reshape(m, k * len(rows)))
+
+
+def cholesky(engine, k, n):
+    stack = definite(np.random.default_rng(n), k, n)
+    # What lies above the diagonal must not be read.
+    return close(engine.cholesky(engine.put(np.tril(stack))), np.linalg.cholesky(stack))
+
+
+def sparse_matmul(engine, rows, columns, entries, width=None):
+    rng = np.random.default_rng(rows)
+    i, j = rng.integers(max(rows, 1), size=entries), rng.integers(columns, size=entries)
+    values, dense = rng.standard_normal(entries), np.zeros((rows, columns))
+    np.add.at(dense, (i, j), values)
+    x = rng.standard_normal(columns if width is None else (columns, width))
+    matrix = engine.put(Csr.from_triplets(i, j, values, rows))
+    return close(engine.sparse_matmul(matrix, engine.put(x)), dense @ x)
+
+
+def sparse_schur(engine, m, k, n, fill):
+    rng = np.random.default_rng(m)
+    A = symmetric(rng, (m, k, n, n), fill)
+    a = rng.standard_normal(n) * (np.arange(n) % 3 != 1)
+    A[0, 0], A[m // 2, -1, 0], A[m // 2, -1, :, 0] = -np.outer(a, a), a, a
+    places = np.nonzero(np.triu(A))
+    group = Group(np.arange(k * n).reshape(k, n), 0)
+    plan = plan_schur(Terms.of(Entries(*places, A[places]), group), group, m)
+    left, right = symmetric(rng, (2, k, n, n))
+    out = engine.xp.ones((m, m))
+    engine.add_sparse_schur(out, engine.put(plan), engine.put(left), engine.put(right))
+    return close(out, 1 + np.tril(A.reshape(m, -1) @ (left @ A @ right).reshape(m, -1).T))
+
+
+#: Sizes 0, 1, 31 and 33; several blocks; and, with a grid of three, more work than the grid.
+CASES = [
+    *[(congruence, *size) for size in [(0, 1, 3), (1, 1, 1), (4, 1, 31), (5, 1, 32), (2, 2, 33)]],
+    *[(congruence, *size) for size in [(33, 31, 2), (1, 1100, 1), (9, 3, 13), (1, 1, 70)]],
+    *[
+        (cholesky, *size)
+        for size in [(0, 3), (1, 1), (4, 31), (1, 32), (2, 33), (3300, 1), (400, 3)]
+    ],
+    *[(sparse_matmul, *size) for size in [(0, 1, 0), (1, 1, 1), (31, 33, 0), (33, 31, 700)]],
+    *[(sparse_matmul, *size) for size in [(1000, 50, 2000), (300, 50, 6000), (5, 400, 9000)]],
+    *[
+        (sparse_matmul, *size)
+        for size in [(0, 2, 0, 3), (1, 1, 1, 1), (31, 7, 90, 33), (3, 3, 4, 0)]
+    ],
+    *[(sparse_schur, *size) for size in [(1, 1, 1, 1), (31, 1, 33, 0.002), (33, 4, 3, 0.1)]],
+    *[(sparse_schur, *size) for size in [(4, 2, 31, 0.01), (260, 1, 2, 0.2), (2, 1, 260, 1e-4)]],
+]
+
+
+def name_of(case):
+    return "-".join([case[0].__name__, *map(str, case[1:])])

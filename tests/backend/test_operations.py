@@ -1,0 +1,97 @@
+"""Every operation of the back-end interface, on every back end, against naive NumPy."""
+
+import numpy as np
+import pytest
+
+from gpuipm.backend import Backend, transposed
+from gpuipm.backend.arrays import to_host
+from gpuipm.backend.lanczos import spectral_density
+from gpuipm.backend.selfcheck import compare_with_cpu
+from gpuipm.sdp.hessian import add_dense_hessian
+from tests.backend.operation_checks import CASES, close, definite, name_of
+from tests.sdp.problems import symmetric
+
+SHAPES = [(1, 1), (7, 1), (5, 3), (1, 31), (2, 33), (1, 80), (2, 210)]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("case", CASES, ids=name_of)
+def test_operation_matches_its_formula_and_repeats_exactly(engine, case):
+    check, *sizes = case
+    np.testing.assert_array_equal(check(engine, *sizes), check(engine, *sizes))
+
+
+@pytest.mark.parametrize(("k", "n"), SHAPES)
+def test_products(engine, rng, k, n):
+    a, b = rng.standard_normal((2, k, n, n))
+    A, B = engine.put(a), engine.put(b)
+    close(engine.matmul(transposed(A), B), transposed(a) @ b)
+    close(engine.matmul(A, B[:, :, :1]), a @ b[:, :, :1])
+    close(engine.matmul(A[0], transposed(B[0])), a[0] @ b[0].T)
+    close(engine.matmul(A[0, ::2].T, B[0, ::2, 0]), a[0, ::2].T @ b[0, ::2, 0])
+    close(engine.matmul(A[0, :, :0], B[0, :0]), np.zeros((n, n)))
+    close(engine.symmetrize(A.copy()), (a + transposed(a)) / 2)
+    assert engine.floats(engine.dot(A, B), engine.dot(A[:0], B[:0])) == pytest.approx(
+        [np.vdot(a, b), 0]
+    )
+
+
+@pytest.mark.parametrize(("k", "n"), SHAPES)
+def test_factorisations(engine, rng, k, n):
+    stack, rhs = definite(rng, k, n), rng.standard_normal((k, n, 3))
+    factor = np.linalg.cholesky(stack)
+    lower = engine.cholesky(engine.put(stack))
+    close(engine.solve_triangular(lower, engine.put(rhs)), np.linalg.solve(factor, rhs))
+    for part in (rhs, rhs[:, :, :1]):
+        found = engine.solve_triangular(lower, engine.put(part), transpose=True)
+        close(found, np.linalg.solve(transposed(factor), part))
+    for part in (rhs[0], rhs[0, :, 0]):
+        close(engine.cholesky_solve(lower[0], engine.put(part)), np.linalg.solve(stack[0], part))
+    close(engine.cholesky_inverse(lower), np.linalg.inv(stack))
+    values, vectors = map(to_host, engine.eigh(engine.put(stack)))
+    close(vectors * values[:, None] @ transposed(vectors), stack)
+    close(engine.eigvalsh(engine.put(stack)), np.linalg.eigvalsh(stack))
+
+
+@pytest.mark.parametrize(("k", "n"), SHAPES)
+@pytest.mark.parametrize("poison", [-1.0, 0.0, np.nan, np.inf])
+def test_cholesky_reports_one_bad_matrix(engine, k, n, poison):
+    stack = np.tile(np.eye(n), (k, 1, 1))
+    stack[-1, -1, -1] = poison
+    assert engine.cholesky(engine.put(stack)) is None
+
+
+@pytest.mark.parametrize(("k", "n"), SHAPES[:-1])
+@pytest.mark.parametrize("workspace", [2**27, 2**13, 1])
+def test_hessian_in_any_workspace(engine, rng, monkeypatch, k, n, workspace):
+    monkeypatch.setattr(engine, "workspace_bytes", lambda: workspace)
+    g, A = rng.standard_normal((k, n, n)), symmetric(rng, (5, k, n, n))
+    P = g @ transposed(g)
+    out = engine.xp.ones((5, 5))
+    add_dense_hessian(engine, out, engine.put(A), engine.put(g))
+    close(out, 1 + np.tril(np.einsum("ikab,jkab->ij", A, P @ A @ P)))
+
+
+def test_gram_of_strided_rows(engine, rng):
+    rows, out = rng.standard_normal((12, 10)), engine.xp.zeros((6, 6))
+    engine.add_gram(out, engine.put(rows)[::2, ::2], -2.0)
+    close(out, np.tril(-2 * rows[::2, ::2] @ rows[::2, ::2].T))
+
+
+@pytest.mark.parametrize("spectrum", [np.r_[-3, np.linspace(0, 1, 99)], np.r_[-3, np.ones(99)]])
+def test_lanczos_finds_an_outlier(engine, spectrum):
+    diagonal = engine.put(spectrum)
+    values, weights = map(to_host, spectral_density(engine, lambda v: diagonal * v, 100, 16))
+    assert values[0] == pytest.approx(-3, abs=1e-6)
+    assert weights.sum() == pytest.approx(100)
+
+
+def test_self_check_covers_the_interface_and_passes(engine):
+    comparisons = compare_with_cpu(engine)
+    assert [str(comparison) for comparison in comparisons if not comparison.passed] == []
+    housekeeping = {"require_memory", "workspace_bytes", "floats"}
+    assert Backend.__abstractmethods__ - housekeeping <= {c.operation for c in comparisons}

@@ -1,0 +1,65 @@
+"""Fixtures that run one test body on the CPU, on the stand-in for CuPy, and on a real GPU."""
+
+import functools
+import subprocess
+import sys
+
+import pytest
+
+from gpuipm.backend.selection import choose_backend
+from tests.cuda import emulator, stand_in
+
+
+@functools.cache
+def _has_gpu():
+    probe = "from gpuipm.backend.selection import cuda_backend; cuda_backend()"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
+def pytest_report_header():
+    return f"real GPU: {'yes' if _has_gpu() else 'no'}"
+
+
+def pytest_generate_tests(metafunc):
+    gpu = ["gpu"] if _has_gpu() else []
+    for name, hardware in {"backend": ["cpu", "stand-in"], "cuda": ["stand-in"]}.items():
+        if name in metafunc.fixturenames:
+            metafunc.parametrize(name, hardware + gpu, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _cpu_by_default(monkeypatch):
+    monkeypatch.setenv("GPUIPM_BACKEND", "cpu")
+
+
+@pytest.fixture
+def machine():
+    """Installs the stand-in, and gives its pretended hardware and counters."""
+    if not emulator.AVAILABLE:
+        pytest.skip("the stand-in needs Linux and g++")
+    with stand_in.installed() as hardware:
+        yield hardware
+
+
+def _select(request):
+    if request.param == "stand-in":
+        request.getfixturevalue("machine")
+    return "cpu" if request.param == "cpu" else "cuda"
+
+
+@pytest.fixture
+def backend(request):
+    """A value for a solver's `backend` option."""
+    return _select(request)
+
+
+@pytest.fixture
+def cuda(request):
+    """CuPy or its stand-in, for tests of the CUDA path alone."""
+    return choose_backend(_select(request), work=0).backend.xp
+
+
+@pytest.fixture
+def engine(backend):
+    """The back end itself."""
+    return choose_backend(backend, work=0).backend

@@ -1,0 +1,81 @@
+"""What the real CuPy can tell us with no GPU: that kernels compile, and that our names exist."""
+
+import ast
+import importlib
+import inspect
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+from gpuipm.backend.launcher import COMPILE_OPTIONS, kernels
+from tests.cuda import device_array, emulator, stand_in
+
+
+@pytest.fixture(scope="module")
+def cupy():
+    return importlib.import_module("cupy") if os.environ.get("CI") else pytest.importorskip("cupy")
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.parametrize("file", list(emulator.sources()))
+def test_compiles_without_spills(cupy, file, architecture):
+    nvrtc = cupy.cuda.nvrtc
+    if int(architecture[3:]) not in nvrtc.getSupportedArchs() and not os.environ.get("CI"):
+        pytest.skip(f"this NVRTC is too old for {architecture}")
+    program = nvrtc.createProgram(emulator.sources()[file], file, [], [])
+    try:
+        nvrtc.compileProgram(
+            program, [*COMPILE_OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"]
+        )
+    except nvrtc.NVRTCError:
+        pytest.fail(nvrtc.getProgramLog(program))
+    log = nvrtc.getProgramLog(program)
+    assert nvrtc.getCUBIN(program)
+    assert "warning" not in log
+    names = {kernel.name for kernel in kernels().values() if kernel.file == file}
+    assert set(re.findall(r"entry function '(\w+)'", log)) == names
+    spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
+    assert spills == ["0"] * 2 * len(names)
+
+
+def _parameters(cupy, dotted):
+    """The real function's parameters, from its source if its module needs cuBLAS to load."""
+    module, name = dotted.rsplit(".", 1)
+    try:
+        real = getattr(importlib.import_module(module), name)
+    except ImportError:
+        place = Path(cupy.__file__).parent.parent.joinpath(*module.split("."))
+        if place.is_dir():
+            assert re.search(rf"import {name}\b", (place / "__init__.py").read_text())
+        files = place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]
+        nodes = [node for file in files for node in ast.parse(file.read_text()).body]
+        [function] = [node for node in nodes if getattr(node, "name", "") == name]
+        return [argument.arg for argument in function.args.args + function.args.kwonlyargs]
+    try:
+        return list(inspect.signature(real).parameters)
+    except (TypeError, ValueError):  # Cython puts the signature on the docstring's first line.
+        return re.findall(r"\w+", (real.__doc__ or "").split("\n")[0])
+
+
+@pytest.mark.parametrize("dotted", list(stand_in.API))
+def test_name_and_keywords_exist(cupy, dotted):
+    assert set(stand_in.API[dotted][1]) <= set(_parameters(cupy, dotted))
+
+
+def test_attributes_exist(cupy):
+    def public(thing):
+        return {name for name in dir(thing) if not name.startswith("_")}
+
+    from cupyx.scipy import sparse
+
+    operators = {name for name, value in vars(device_array.ndarray).items() if callable(value)} - {
+        "_index"
+    }
+    assert public(device_array.ndarray) | operators | {"device"} <= set(dir(cupy.ndarray))
+    assert public(stand_in.POOL) <= public(cupy.cuda.MemoryPool)
+    assert public(stand_in.Device) | {"__enter__"} <= set(dir(cupy.cuda.Device))
+    assert public(stand_in.coo_matrix) | {"nnz", "shape"} <= public(sparse.coo_matrix)
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)

@@ -1,11 +1,12 @@
 """Timing, worker processes and tables, for all the benchmarks."""
 
+import argparse
 import math
 import multiprocessing
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 #: A run is repeated, up to this many times, until this many seconds have been spent on it.
-_REPEATS, _ENOUGH_SECONDS = 3, 1.5
+_REPEATS, _ENOUGH_SECONDS = 3, 2.5
 #: Idle BLAS threads spin for about this long, and would slow whoever is timed next.
 _SETTLE_SECONDS = 0.15
 
@@ -31,6 +32,29 @@ def describe_machine() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+
+
+Parts = Mapping[str, Callable[[argparse.Namespace], None]]
+
+
+def parser_for(description: str | None, parts: Parts) -> argparse.ArgumentParser:
+    """The command line of a benchmark in several parts."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
+    parser.add_argument("--threads", type=int, help="default: all cores")
+    return parser
+
+
+def run_parts(parser: argparse.ArgumentParser, parts: Parts) -> None:
+    """Run the parts that were asked for. NumPy must not have been imported yet."""
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    print(f"{describe_machine()}, {use_threads(options.threads)} threads")
+    for name in options.parts or parts:
+        parts[name](options)
 
 
 def timed(function: Callable[[], T]) -> tuple[float, T]:

@@ -37,7 +37,7 @@ def main() -> None:
     parser.add_argument("--method", default="auto")
     parser.add_argument("--threads", type=int)
     parser.add_argument("--timeout", type=float, default=600, help="seconds a run")
-    parser.add_argument("--memory", action="store_true", help="also run gpuipm cold, for its peak")
+    parser.add_argument("--memory", nargs="+", default=[], metavar="NAME", help="report peaks")
     parser.add_argument("--json", type=Path, help="save every run here")
     options = parser.parse_args()
     files = _problems(options.folder, options.only, options.skip)
@@ -61,18 +61,17 @@ def main() -> None:
                 )
                 for solver, run in solvers.items()
             }
-            if options.memory:
+            if name in options.memory:
                 peak = run_command(_cold_command(path), options.timeout)[1]
                 runs["gpuipm"] = dataclasses.replace(runs["gpuipm"], megabytes=peak)
             _print_runs(name, runs)
-        quickest = min(results, key=lambda name: results[name]["gpuipm"].seconds)
-        _print_cold_start(folder / f"{quickest}.dat-s")
+        _print_cold_start(folder / f"{'theta1' if 'theta1' in files else next(iter(files))}.dat-s")
     _print_summary(results)
     _check_optima(results, options.folder / "reference.tsv")
     if options.memory:
         harness.print_heading("peak MB", *solvers)
-        for name, runs in results.items():
-            harness.print_row([name, *(f"{run.megabytes:.0f}" for run in runs.values())])
+        for name in options.memory:
+            harness.print_row([name, *(f"{run.megabytes:.0f}" for run in results[name].values())])
     if options.json:
         options.json.write_text(json.dumps(results, default=dataclasses.asdict))
 

@@ -54,7 +54,7 @@ def installed_solvers(stack: contextlib.ExitStack, method: str = "auto") -> dict
     commands = {"csdp": ("csdp", _csdp), "sdpa": ("sdpa", _sdpa), "dsdp": ("dsdp5", _dsdp)}
     solvers |= {name: run for name, (program, run) in commands.items() if shutil.which(program)}
     if importlib.util.find_spec("qics"):
-        solvers["qics"] = warm(_qics, _warm_up_qics)
+        solvers["qics"] = warm(_qics, warm_up_qics)
     return solvers
 
 
@@ -91,16 +91,35 @@ def _gpuipm(path: Path, method: str) -> Run:
     )
 
 
-def _warm_up_qics() -> None:
+def warm_up_qics() -> None:
+    """Compile QICS's loops, sparse and dense."""
     _qics(_EXAMPLE)
+    qics_dense(20, 10)
 
 
 def _qics(path: Path) -> Run:
     import qics
 
+    return _run_qics(lambda: qics.io.read_sdpa(str(path)))
+
+
+def qics_dense(n: int, m: int) -> Run:
+    """QICS on the gallery's dense problem, given as dense arrays as gpuipm gets it."""
+    import qics
+
+    from gpuipm.gallery import dense_sdp_data
+
+    C, A, b = dense_sdp_data(n, m)
+    data = {"c": -C.reshape(-1, 1), "A": A.reshape(m, -1), "b": b.reshape(-1, 1)}
+    return _run_qics(lambda: qics.Model(**data, cones=[qics.cones.PosSemidefinite(n)]))
+
+
+def _run_qics(build: Callable[[], object]) -> Run:
+    import qics
+
     start = time.perf_counter()
     try:
-        model = qics.io.read_sdpa(str(path))
+        model = build()
         read = time.perf_counter()
         info = qics.Solver(model, tol_gap=TOL, tol_feas=TOL, verbose=0).solve()
     except Exception:  # Whatever goes wrong in a peer is a failed run, not a failed benchmark.

@@ -52,6 +52,12 @@ def run_starts(sorted_keys: Array) -> Array:
     return starts
 
 
+def distinct(keys: Array) -> Array:
+    """The keys, sorted and without repeats. NumPy's `unique` hashes, which is far slower."""
+    keys = array_module(keys).sort(keys)
+    return keys[run_starts(keys)]
+
+
 def run_pointers(sorted_keys: Array, size: int) -> Array:
     """Offsets p such that key k fills sorted_keys[p[k]:p[k + 1]], for every k below `size`."""
     xp = array_module(sorted_keys)

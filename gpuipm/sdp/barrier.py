@@ -91,7 +91,7 @@ class Barrier:
         """X = (inv(S) - P dS P) / eta, for the Newton step dS = A'dy.
 
         X meets the equalities even though P is approximate, and is semidefinite once the step is
-        small. `accuracy` is the error allowed in them, with unit rows.
+        small. `accuracy` is the error allowed in them, in the scales' units.
         """
         model = self._model
         residuals = Residuals(eta * model.b, None, 0 * model.free_cost)

@@ -28,8 +28,13 @@ MAINTAINED_ORDER: float = 33
 #: P stays within this factor of inv(S). The thesis's 1.01 makes the ranks ten times larger.
 _SLACK_TOLERANCE = 1.5
 #: eta grows by this factor whenever some eta has a Newton decrement below the threshold.
-#: Growing it from further off the central path jams the method against the boundary.
-_GROWTH, _CENTRED = 6.0, 1.0
+#: The threshold is below one, the decrement of an S that is jammed on one eigenvalue.
+_GROWTH, _CENTRED = 6.0, 0.8
+#: Until then, eta is at most this far ahead of the nearest point of the path.
+_LEAD = 1.1
+#: Where the path bends, little of a step fits before the boundary, and its centring part is
+#: lost. So the next growth asks for only this many times what the last one got.
+_AMBITION = 6.0
 #: r starts this far above the data, where the central path is wide and r falls quickly.
 _INFEASIBLE_MARGIN = 3
 #: The part of a step that lowers r has this length in the Hessian's norm, over sqrt(n).
@@ -38,7 +43,7 @@ _FEASIBILITY_STEP = 3.0
 #: central path then, where X becomes a ray.
 _STRAINED = 100
 #: After each run of this many idle steps eta is lowered, which draws S away from the boundary.
-_JAMMED = 10
+_JAMMED = 15
 #: The method has stalled after this many steps with no twofold gain in eta, r or its strain.
 _PATIENCE = 40
 #: eta stops where the gap on the central path is this share of the tolerance.
@@ -58,6 +63,8 @@ class _Iterate:
     factors: list[Array]
     eta: float = 0.0
     step: float = 0.0
+    #: The factor by which eta may next exceed its central value.
+    growth: float = _GROWTH
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,8 @@ class _Newton:
     decrement: float
     dual_objective: float
     gap: float
+    #: eta over its central value, less one, if this step raises eta.
+    lead: float
     dr: float = 0.0
     #: r tr inv(S). It grows without bound if r cannot reach zero.
     pressure: float = 0.0
@@ -174,14 +183,19 @@ def _newton_step(model: Model, barrier: Barrier, iterate: _Iterate, tol: float) 
         raise Breakdown
 
     eta = iterate.eta or max(central, 1 / (speed or 1.0))
+    lead = 0.0
     infeasible = iterate.r * math.sqrt(degree) > _GAP_SHARE * tol * (model.scales.max_c or 1.0)
     if not infeasible and (distance < _CENTRED or not speed):
-        eta = max(eta, min(_GROWTH * central, degree / (_GAP_SHARE * _allowed_gap(model, d, tol))))
-    if speed:  # An eta far above the central one only drives S into the boundary.
-        eta = min(eta, max(_GROWTH * central, 1 / speed))
+        eta = max(
+            eta, min(iterate.growth * central, degree / (_GAP_SHARE * _allowed_gap(model, d, tol)))
+        )
+        lead = eta / central - 1 if central > 0 else 0.0
+    elif speed:
+        # Off the path, pressing on only drives S into the boundary. So go back to the path.
+        eta = min(eta, max(central * (_GROWTH if infeasible else _LEAD), 1 / speed))
     dy = centring - (eta - central) * along
     decrement, gap = math.hypot(distance, (eta - central) * speed), _gap(model, image, dy, eta)
-    newton = _Newton(eta, dy, decrement, d, gap)
+    newton = _Newton(eta, dy, decrement, d, gap, lead)
     return _lower_r(model, barrier, newton, iterate.r, image) if infeasible else newton
 
 
@@ -222,7 +236,10 @@ def _move(model: Model, iterate: _Iterate, newton: _Newton, dS: Array, line: Lin
     last = -iterate.r / newton.dr if newton.dr else math.inf
     step, S, factors = model.advance(iterate.S, dS, last if last <= line.limit else line.step)
     r = 0.0 if step == last else iterate.r + step * newton.dr
-    return _Iterate(iterate.y + step * newton.dy, r, S, factors, newton.eta, step)
+    growth = iterate.growth
+    if newton.lead > 0:
+        growth = min(_GROWTH, max(_LEAD, 1 + _AMBITION * line.limit * newton.lead))
+    return _Iterate(iterate.y + step * newton.dy, r, S, factors, newton.eta, step, growth)
 
 
 def _offer(
@@ -248,7 +265,7 @@ def _offer_recovered(
     model: Model, barrier: Barrier, tracker: Tracker, iterate: _Iterate, tol: float
 ) -> bool:
     """Offer the X that the Newton step implies, if it is definite."""
-    point = barrier.recover(iterate.y, iterate.S, iterate.eta, 0.05 * model.scales.feasible(tol))
+    point = barrier.recover(iterate.y, iterate.S, iterate.eta, 0.05 * tol)
     return model.factorize(point.X) is not None and tracker.offer(point, measure(model, point)[1])
 
 

@@ -81,7 +81,8 @@ class Group:
 
     def view(self, flat: Array) -> Array:
         """The group's part of a flat vector, as a stack."""
-        return flat[self.offset : self.offset + self.length].reshape(-1, self.order, self.order)
+        k, n = self.members.shape
+        return flat[self.offset : self.offset + k * n * n].reshape(k, n, n)
 
 
 class Layout:

@@ -35,7 +35,7 @@ class Measures:
     gap_error: float
     #: The same errors with no "1 +" in their denominators, which tiny data would hide behind.
     relative_error: float
-    #: |r_p| with unit rows, and |y| to match.
+    #: |r_p| in the scales' units, and |y| to match.
     primal_residual: float
     y_norm: float
     #: How far y, or X, is from a ray that proves infeasibility; see `certificate`.
@@ -64,7 +64,7 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     ray_square = dot(dual, dual) + dot(free, free)
     dual -= model.C
     free -= model.free_cost
-    vectors = (primal, primal / scales.rows, image / scales.rows, point.y * scales.rows)
+    vectors = (primal, primal / scales.units, image / scales.rows, point.y * scales.units)
     p, d, gap, *squares = backend.floats(
         dot(model.C, point.X) + dot(model.free_cost, point.free),
         dot(model.b, point.y),
@@ -84,7 +84,7 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
         dual_error=dual_residual / (1 + scales.max_c),
         gap_error=worst_gap / (1 + abs(p) + abs(d)),
         relative_error=max(
-            unit_r_p / (_SLACK * x_size),
+            unit_r_p / _SLACK,
             dual_residual / (_SLACK * c_size),
             worst_gap / (x_size * c_size + abs(p) + abs(d)),
         ),

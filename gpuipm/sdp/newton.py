@@ -43,9 +43,10 @@ class NewtonSystem:
         residuals: Residuals,
         accuracy: float,
     ) -> None:
-        """`scale` is Phi. `accuracy` is the error allowed in the first equation, with unit rows."""
+        """`scale` is Phi. `accuracy` is the error allowed in A(dX), in the scales' units."""
         self._model, self._scale, self._equations = model, scale, equations
         self._residuals, self._accuracy = residuals, accuracy
+        self._cost_unit = model.scales.max_c or 1.0
         #: The most refinements that one solve has used; all of them, if they were not enough.
         self.refinements = 0
         self._dual_term = None if residuals.dual is None else self._scale(residuals.dual)
@@ -80,8 +81,8 @@ class NewtonSystem:
             if error <= self._accuracy:
                 break
             h, g = (
-                best.effect[: model.m] * model.scales.rows,
-                -best.effect[model.m :] / self._free_weight,
+                best.effect[: model.m] * model.scales.units,
+                -best.effect[model.m :] * self._cost_unit,
             )
             dy, du = self._equations.solve(h, g)
             dX = -self._scale(model.adjoint(dy))
@@ -107,11 +108,5 @@ class NewtonSystem:
         return self._weigh(self._model.apply(dX, du), self._model.free_adjoint(dy))
 
     def _weigh(self, primal: Array, free: Array) -> Array:
-        parts = [primal / self._model.scales.rows, free * self._free_weight]
+        parts = [primal / self._model.scales.units, free / self._cost_unit]
         return self._model.backend.xp.concatenate(parts)
-
-    @property
-    def _free_weight(self) -> float:
-        """Puts the free variables' dual equations in the units of the primal ones."""
-        scales = self._model.scales
-        return (scales.least_x or 1.0) / (scales.max_c or 1.0)

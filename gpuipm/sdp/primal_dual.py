@@ -70,7 +70,7 @@ def _step(
 ) -> _Iterate:
     """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
     point, scalings = iterate.point, _scalings(model, iterate)
-    accuracy = _accuracy(model, measures, tol)
+    accuracy = _accuracy(measures, tol)
     equations = factorizer.for_refinement(lambda: model.schur(scalings))
     scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
     system = NewtonSystem(model, scale, equations, residuals, accuracy)
@@ -110,13 +110,13 @@ def _scalings(model: Model, iterate: _Iterate) -> list[Scaling]:
     return [choose_scaling(model.backend, *group) for group in groups]
 
 
-def _accuracy(model: Model, measures: Measures, tol: float) -> float:
-    """The error that a step may leave in A(X) = b, with unit rows.
+def _accuracy(measures: Measures, tol: float) -> float:
+    """The error that a step may leave in A(X) = b, in the scales' units.
 
     It is a small share of the present residual; or, once that is gone, of the residual that
     would spoil the tolerance or, through y'r_p, the gap.
     """
-    feasible = model.scales.feasible(max(tol, _RESIDUAL_LEAD * min(1.0, measures.gap_error)))
+    feasible = max(tol, _RESIDUAL_LEAD * min(1.0, measures.gap_error))
     gap = measures.complementarity / measures.y_norm if measures.y_norm else math.inf
     return _RESIDUAL_SHARE * max(measures.primal_residual, min(feasible, gap))
 

@@ -1,6 +1,7 @@
 """The sizes of a problem's data, against which errors are measured."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from gpuipm.backend.arrays import Array, array_module, sum_by
 from gpuipm.sdp.entries import COST
@@ -44,9 +45,10 @@ class Scales:
             least_x=_largest(problem.b / rows),
         )
 
-    def feasible(self, tol: float) -> float:
-        """A residual of A(X) = b, with unit rows, that is within `tol` by every measure."""
-        return tol * min(self.least_x or 1.0, (1 + self.max_b) / self.largest_row)
+    @cached_property
+    def units(self) -> Array:
+        """For each constraint, the residual that counts as an error of one by some measure."""
+        return array_module(self.rows).minimum(self.rows * (self.least_x or 1.0), 1 + self.max_b)
 
 
 def _largest(values: Array) -> float:

@@ -14,7 +14,7 @@ from gpuipm.sdp.constraints import Constraints
 from gpuipm.sdp.step_length import relative_spectrum
 
 #: Up to this order an eigendecomposition costs little beside the rest of an iteration.
-_NESTEROV_TODD_ORDER = 32
+_NESTEROV_TODD_ORDER = 40
 
 
 class Scaling(ABC):

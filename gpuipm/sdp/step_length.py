@@ -9,7 +9,7 @@ from gpuipm.backend.lanczos import spectral_density
 
 #: From this order a few Lanczos steps are cheaper than all the eigenvalues.
 _LANCZOS_ORDER = 70
-_LANCZOS_STEPS, _ROUGH_LANCZOS_STEPS = 16, 8
+_LANCZOS_STEPS, _ROUGH_LANCZOS_STEPS = 12, 7
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,12 @@ def relative_spectrum(
         values = backend.eigvalsh(backend.solve_triangular(lower, transposed(half)))
         return Spectrum(values.reshape(k * n), backend.xp.ones(k * n), exact=True)
 
+    # The whole stack acts as one block-diagonal matrix. One block needs no batched calls.
+    L, D, shape = (lower[0], direction[0], (n,)) if k == 1 else (lower, direction, (k, n, 1))
+
     def product(vector: Array) -> Array:
-        """The whole stack acts as one block-diagonal matrix."""
-        inner = backend.solve_triangular(lower, vector.reshape(k, n, 1), transpose=True)
-        return backend.solve_triangular(lower, backend.matmul(direction, inner)).reshape(k * n)
+        inner = backend.solve_triangular(L, vector.reshape(shape), transpose=True)
+        return backend.solve_triangular(L, backend.matmul(D, inner)).reshape(k * n)
 
     steps = _ROUGH_LANCZOS_STEPS if rough else _LANCZOS_STEPS
     return Spectrum(*spectral_density(backend, product, k * n, steps), exact=False)

@@ -5,7 +5,7 @@ Costs are in BLAS floating point operations. They need only be right to a factor
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, run_pointers, to_host
+from gpuipm.backend.arrays import Array, array_module, distinct, run_pointers, to_host
 from gpuipm.sdp.constraints import Constraints, DensePart, Pattern, SparsePart, stack_positions
 from gpuipm.sdp.entries import COST, Entries
 from gpuipm.sdp.layout import CallerLayout, Group
@@ -70,9 +70,9 @@ def _choose_dense(terms: Terms, group: Group, m: int) -> Array:
     xp, entries, n, k = array_module(terms.pivot), terms.entries, group.order, group.count
     sizes = xp.bincount(entries.matrix, minlength=m)
     active = int(xp.count_nonzero(sizes))
-    slots = len(xp.unique(stack_positions(entries, n)[0])) / k
+    slots = len(distinct(stack_positions(entries, n)[0])) / k
     per_block = xp.bincount(entries.block, minlength=k).astype(np.float64)
-    pieces = xp.bincount(xp.unique(entries.matrix * k + entries.block) % k, minlength=k)
+    pieces = xp.bincount(distinct(entries.matrix * k + entries.block) % k, minlength=k)
 
     by_terms = _GATHER_COST * (terms.count(group, m) * (n + 2 * slots) + sizes * n / 4)
     by_products = k * (4 * n**3 + _GATHER_COST * n * n + (_MATRIX_COST if n > 1 else 0))

@@ -7,7 +7,7 @@ one, such as the all-ones matrix of a partitioning problem, is one term however 
 
 from dataclasses import dataclass
 
-from gpuipm.backend.arrays import Array, array_module, run_starts, stable_order
+from gpuipm.backend.arrays import Array, array_module, distinct, run_starts, stable_order
 from gpuipm.backend.structures import Csr
 from gpuipm.sdp.entries import Entries
 from gpuipm.sdp.layout import Group
@@ -43,7 +43,7 @@ class Terms:
     def count(self, group: Group, m: int) -> Array:
         """The number of terms in each constraint."""
         xp, span = array_module(self.pivot), group.count * group.order
-        keys = xp.unique(self.entries.matrix * span + self.entries.block * group.order + self.pivot)
+        keys = distinct(self.entries.matrix * span + self.entries.block * group.order + self.pivot)
         return xp.bincount(keys // span, minlength=m)
 
     def factors(self, new_term: Array) -> tuple[Csr, Csr]:

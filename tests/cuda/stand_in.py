@@ -181,6 +181,8 @@ class RawKernel:
 
 @offers("cupy.cuda.Device")
 class Device:
+    pci_bus_id = "0000:01:00.0"
+
     def __init__(self, device):
         self.id = device
 

@@ -11,7 +11,7 @@ from gpuipm.sdp.layout import CallerLayout
 from gpuipm.sdp.problem import SDP
 
 #: Blocks whose orders sum to no more than this become one cone.
-_TINY_TOTAL = 32
+_TINY_TOTAL = 40
 #: A smaller block is not worth splitting. Nor is one that keeps this share of its work.
 _SPLIT_ORDER, _SPLIT_WORK = 64, 0.7
 #: A part gets a cone of its own if it is this large, or if this many have its order.

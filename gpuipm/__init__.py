@@ -1,8 +1,17 @@
 """Interior point solvers on CUDA or the CPU, whose every answer is checked against its data."""
 
-from gpuipm import gallery
+from gpuipm import gallery, interfaces
+from gpuipm.discrepancy.result import DiscrepancyResult
+from gpuipm.discrepancy.solve import minimize_discrepancy, round_fractional
 from gpuipm.errors import BackendError, InputError
+from gpuipm.flow.network import FlowNetwork
+from gpuipm.flow.result import FlowResult
+from gpuipm.flow.solve import max_flow
+from gpuipm.interfaces.graphs import MaxCutResult, bipartite_matching, lovasz_theta, max_cut
+from gpuipm.interfaces.plots import plot
+from gpuipm.io.dimacs import read_dimacs
 from gpuipm.io.sdp import read_sdp, write_sdp
+from gpuipm.laplacian.solve import LaplacianResult, solve_laplacian
 from gpuipm.progress import StopReason
 from gpuipm.sdp.problem import SDP
 from gpuipm.sdp.result import SDPResult, SDPStatus
@@ -13,12 +22,27 @@ __version__ = "0.1.0"
 __all__ = [
     "SDP",
     "BackendError",
+    "DiscrepancyResult",
+    "FlowNetwork",
+    "FlowResult",
     "InputError",
+    "LaplacianResult",
+    "MaxCutResult",
     "SDPResult",
     "SDPStatus",
     "StopReason",
+    "bipartite_matching",
     "gallery",
+    "interfaces",
+    "lovasz_theta",
+    "max_cut",
+    "max_flow",
+    "minimize_discrepancy",
+    "plot",
+    "read_dimacs",
     "read_sdp",
+    "round_fractional",
+    "solve_laplacian",
     "solve_sdp",
     "write_sdp",
 ]

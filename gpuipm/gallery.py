@@ -1,12 +1,27 @@
 """Seeded problem generators, for documentation, tests and benchmarks."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
+import scipy.linalg
 
 from gpuipm.backend import CPU, Array
+from gpuipm.errors import InputError
+from gpuipm.flow.network import FlowNetwork
 from gpuipm.options import check_count
 from gpuipm.sdp.problem import SDP
 
-__all__ = ["dense_sdp"]
+__all__ = [
+    "corners",
+    "dense_sdp",
+    "genrmf_network",
+    "grid_network",
+    "hadamard",
+    "matching_network",
+    "random_signs",
+    "reflections",
+]
 
 
 def dense_sdp(
@@ -55,3 +70,99 @@ def dense_sdp_data(
 def _gaussian_symmetric(rng: np.random.Generator, n: int) -> Array:
     square = rng.standard_normal((n, n))
     return (square + square.T) / 2
+
+
+def grid_network(*shape: int, seed: int = 0) -> tuple[FlowNetwork, int, int]:
+    """A grid of any dimension, crossed from one face to the opposite one; its source and sink.
+
+    Neighbours are joined both ways, by capacities from 1 to 1000. The terminals' arcs never bind.
+    """
+    for length in shape or (0,):
+        check_count("each side of the grid", length, least=1)
+    node = np.arange(math.prod(shape)).reshape(shape)
+    tails, heads = _neighbours(node, range(node.ndim))
+    capacities = np.random.default_rng(seed).integers(1, 1001, len(tails))
+    return _with_terminals(tails, heads, capacities, node[0], node[-1], 2000 * node.ndim)
+
+
+def genrmf_network(side: int, frames: int, *, seed: int = 0) -> tuple[FlowNetwork, int, int]:
+    """Goldfarb and Grigoriadis's GENRMF; its source and sink, at opposite corners.
+
+    Each frame is a square grid of ample arcs. It is joined to the next by a random matching, with
+    capacities from 1 to 10000.
+    """
+    check_count("side", side, least=1)
+    check_count("frames", frames, least=2)
+    rng, node = np.random.default_rng(seed), np.arange(frames * side**2).reshape(frames, side, side)
+    tails, heads = _neighbours(node, (1, 2))
+    onward = rng.permuted(node[1:].reshape(frames - 1, -1), axis=1).ravel()
+    capacities = np.append(
+        np.full(len(tails), 10_000 * side**2), rng.integers(1, 10_001, len(onward))
+    )
+    return (
+        FlowNetwork(np.append(tails, node[:-1]), np.append(heads, onward), capacities),
+        0,
+        node.size - 1,
+    )
+
+
+def matching_network(n: int, degree: int = 3, *, seed: int = 0) -> tuple[FlowNetwork, int, int]:
+    """Bipartite matching of n nodes, each with `degree` random choices among n others."""
+    check_count("n", n, least=1)
+    check_count("degree", degree)
+    tails, heads = (
+        np.repeat(np.arange(n), degree),
+        np.random.default_rng(seed).integers(n, 2 * n, n * degree),
+    )
+    return _with_terminals(tails, heads, np.ones_like(tails), np.arange(n), np.arange(n, 2 * n), 1)
+
+
+def _neighbours(node: Array, axes: Iterable[int]) -> tuple[Array, Array]:
+    pairs = [(np.delete(node, -1, axis), np.delete(node, 0, axis)) for axis in axes]
+    first, second = (np.concatenate(ends, axis=None) for ends in zip(*pairs, strict=True))
+    return np.append(first, second), np.append(second, first)
+
+
+def _with_terminals(
+    tails: Array, heads: Array, capacities: Array, fed: Array, drained: Array, capacity: int
+) -> tuple[FlowNetwork, int, int]:
+    source = int(drained.max()) + 1
+    network = FlowNetwork(
+        np.concatenate([tails, np.full(fed.size, source), drained], axis=None),
+        np.concatenate([heads, fed, np.full(drained.size, source + 1)], axis=None),
+        np.append(capacities, np.full(fed.size + drained.size, capacity)),
+    )
+    return network, source, source + 1
+
+
+def random_signs(m: int, n: int, *, seed: int = 0) -> Array:
+    """An m x n matrix of independent signs."""
+    check_count("m", m)
+    check_count("n", n)
+    return np.random.default_rng(seed).choice([-1.0, 1.0], (m, n))
+
+
+def hadamard(n: int) -> Array:
+    """Sylvester's Hadamard matrix, on which no signing beats sqrt(n)."""
+    check_count("n", n, least=1)
+    if n & (n - 1):
+        raise InputError(f"n must be a power of two, not {n}")
+    return scipy.linalg.hadamard(n, dtype=np.float64)
+
+
+def corners(n: int, *, seed: int = 0) -> Array:
+    """Entry (i, j) is 1 where random corner i of the unit square dominates random point j."""
+    check_count("n", n)
+    corner, point = np.random.default_rng(seed).random((2, n, 2))
+    return (corner[:, None] >= point).all(axis=2).astype(np.float64)
+
+
+def reflections(n: int, d: int, *, commuting: bool = False, seed: int = 0) -> Array:
+    """n symmetric d x d matrices with eigenvalues +-1, in one random basis or each its own."""
+    check_count("d", d, least=1)
+    rng, stack = np.random.default_rng(seed), np.empty((n, d, d))
+    for j, signs in enumerate(random_signs(n, d, seed=seed + 1)):
+        if j == 0 or not commuting:
+            basis = CPU.eigh(_gaussian_symmetric(rng, d)[None])[1][0]
+        stack[j] = CPU.matmul(basis * signs, basis.T)
+    return CPU.symmetrize(stack)

@@ -8,7 +8,7 @@ from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device
 from gpuipm.errors import InputError
 
 
-def as_numbers(value: Any, name: str) -> Array:
+def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
     """A dense array of real numbers, in its own dtype. Not a copy if `value` is one already."""
     if is_sparse(value):
         value = value.toarray()
@@ -20,7 +20,7 @@ def as_numbers(value: Any, name: str) -> Array:
             array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is not a rectangular array of real numbers") from None
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" + "c" * complex_too:
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     return array
 

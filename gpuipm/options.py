@@ -4,6 +4,8 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+import numpy as np
+
 from gpuipm.errors import InputError
 
 
@@ -24,3 +26,11 @@ def check_count(name: str, value: object, *, least: int = 0) -> None:
     """Require a whole number no smaller than `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}")
+
+
+def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    """Random numbers from a whole number, from a NumPy generator, or afresh for None."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    check_count("seed", seed)
+    return np.random.default_rng(seed)

@@ -51,7 +51,9 @@ class Monitor(Generic[RecordT]):
         callback: Callable[[RecordT], object] | None = None,
         time_limit: float | None = None,
         max_iterations: int | None = None,
+        restate: Callable[[RecordT], RecordT] | None = None,
     ) -> None:
+        """`restate` puts each record in the caller's terms."""
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of one argument, not {callback!r}")
         if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
@@ -60,7 +62,7 @@ class Monitor(Generic[RecordT]):
             check_count("max_iterations", max_iterations)
         self.history: list[RecordT] = []
         self._verbose = verbose
-        self._callback = callback
+        self._callback, self._restate = callback, restate
         self._time_limit = math.inf if time_limit is None else time_limit
         self._max_iterations = math.inf if max_iterations is None else max_iterations
         self._heading = ""
@@ -83,6 +85,7 @@ class Monitor(Generic[RecordT]):
 
     def report(self, record: RecordT) -> StopReason | None:
         """Note one iteration. Return a reason if the solver must stop there."""
+        record = record if self._restate is None else self._restate(record)
         self.history.append(record)
         if self._verbose:
             if record.heading() != self._heading:
@@ -97,3 +100,19 @@ class Monitor(Generic[RecordT]):
         if record.iteration >= self._max_iterations:
             return StopReason.ITERATION_LIMIT
         return StopReason.TIME_LIMIT if self.out_of_time else None
+
+
+class Progress:
+    """Counts the iterations since any of several quantities fell to a share of its record."""
+
+    def __init__(self, share: float) -> None:
+        self._share, self._idle = share, 0
+        self._records: dict[int, float] = {}
+
+    def idle_after(self, *values: float) -> int:
+        """Note one iteration's values."""
+        self._idle += 1
+        for i, value in enumerate(values):
+            if value < self._share * self._records.get(i, math.inf):
+                self._records[i], self._idle = value, 0
+        return self._idle

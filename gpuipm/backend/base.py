@@ -3,11 +3,12 @@
 import contextlib
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
 from gpuipm.backend.arrays import Array, to_module
-from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 
 T = TypeVar("T")
 
@@ -24,6 +25,8 @@ class Backend(ABC):
 
     name: str
     xp: ModuleType
+    #: Iterations between the convergence checks of a cheap loop, each of which is a wait.
+    check_interval = 1
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """A context in which new arrays belong to this back end."""
@@ -112,6 +115,26 @@ class Backend(ABC):
     @abstractmethod
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
         """Add <A_i, L A_j R> to the lower triangle of `out`, for symmetric stacks L and R."""
+
+    @abstractmethod
+    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
+        """sum_j w_ij (x_i - x_j) + ground_i x_i."""
+
+    @abstractmethod
+    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
+        """Take a factor from the host, and return the function that solves with it."""
+
+    @abstractmethod
+    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
+        """x += a p and r -= a q, for a = rho / curvature; or nothing, if that is not positive."""
+
+    @abstractmethod
+    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
+        """p = z + (rho / previous) p; or p = z, if `previous` is not positive."""
+
+    @abstractmethod
+    def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
+        """sum_i (scale_b (z_bi - 2 x_bj A_ij))^16, for each row b of signs x and images z = A x."""
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """inv(L L') B for a vector or matrix B."""

@@ -8,6 +8,7 @@ passed as its transpose, with no copy, and its lower triangle is then BLAS's upp
 
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -16,7 +17,7 @@ from scipy.linalg import blas, lapack
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 from gpuipm.memory import require_host_memory
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
@@ -223,6 +224,24 @@ class CpuBackend(Backend):
             plan.u.arrays,
             plan.v.arrays,
         )
+
+    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
+        return _loops().laplacian_product(*adjacency.arrays, ground, x)
+
+    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
+        arrays = factor.order, *factor.shares.arrays, factor.inverse_pivots
+        return functools.partial(_loops().solve_eliminated, *arrays)
+
+    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
+        if curvature > 0:
+            _loops().cg_advance(x, r, p, q, float(rho / curvature))
+
+    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
+        p *= rho / previous if previous > 0 else 0.0
+        p += z
+
+    def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
+        return _loops().score_flips(*map(np.ascontiguousarray, (matrix, images, signs, scale)))
 
 
 CPU = CpuBackend()

@@ -8,6 +8,8 @@ from gpuipm.backend.compiled import compiled
 _Sparse = tuple[Array, Array, Array]
 
 _TILE = 16
+#: An unsigned index spares Numba its test for a negative one, which can double a loop's speed.
+_at = np.uintp
 
 
 @compiled
@@ -30,8 +32,8 @@ def csr_times_vector(pointers: Array, columns: Array, values: Array, x: Array, o
     """out = A x."""
     for row in range(len(out)):
         total = 0.0
-        for entry in range(np.uintp(pointers[row]), np.uintp(pointers[row + 1])):
-            total += values[entry] * x[np.uintp(columns[entry])]
+        for entry in range(_at(pointers[row]), _at(pointers[row + 1])):
+            total += values[entry] * x[_at(columns[entry])]
         out[row] = total
 
 
@@ -69,7 +71,6 @@ def add_sparse_schur(
 
     For a term u v' + v u', with a = L u, b = R v, c = L v and d = R u,
     2 sym(L (u v' + v u') R) = a b' + b a' + c d' + d c'.
-    Unsigned indices spare Numba its test for negative ones, which doubles the speed.
     """
     piece_constraint, piece_block, piece_slot_end, piece_terms = pieces
     block_pieces, block_slots = blocks
@@ -80,7 +81,7 @@ def add_sparse_schur(
     at_slots = np.empty(len(slot_row))
     for piece in order:
         block = piece_block[piece]
-        first, end = np.uintp(block_slots[block]), np.uintp(piece_slot_end[piece])
+        first, end = _at(block_slots[block]), _at(piece_slot_end[piece])
         for slot in range(first, end):
             at_slots[slot] = 0.0
         for term in range(piece_terms[piece], piece_terms[piece + 1]):
@@ -97,12 +98,87 @@ def add_sparse_schur(
                     b[i] += value * right[block, source, i]
                     c[i] += value * left[block, source, i]
             for slot in range(first, end):
-                r, s = np.uintp(slot_row[slot]), np.uintp(slot_column[slot])
+                r, s = _at(slot_row[slot]), _at(slot_column[slot])
                 at_slots[slot] += a[r] * b[s] + b[r] * a[s] + c[r] * d[s] + d[r] * c[s]
-        j = np.uintp(piece_constraint[piece])
-        for other in range(np.uintp(block_pieces[block]), np.uintp(piece + 1)):
+        j = _at(piece_constraint[piece])
+        for other in range(_at(block_pieces[block]), _at(piece + 1)):
             total = 0.0
-            for entry in range(np.uintp(pointers[other]), np.uintp(pointers[other + np.uintp(1)])):
-                total += weight[entry] * at_slots[np.uintp(slot_of[entry])]
-            k = np.uintp(piece_constraint[other])
+            for entry in range(_at(pointers[other]), _at(pointers[other + _at(1)])):
+                total += weight[entry] * at_slots[_at(slot_of[entry])]
+            k = _at(piece_constraint[other])
             out[max(j, k), min(j, k)] += 0.5 * total
+
+
+@compiled
+def laplacian_product(
+    pointers: Array, columns: Array, weights: Array, ground: Array, x: Array
+) -> Array:
+    """L x. Differences come first, so that heavy edges' rounding does not drown light ones."""
+    out = np.empty(len(x))
+    for row in range(len(x)):
+        total = ground[row] * x[row]
+        for entry in range(_at(pointers[row]), _at(pointers[row + 1])):
+            total += weights[entry] * (x[row] - x[_at(columns[entry])])
+        out[row] = total
+    return out
+
+
+@compiled
+def solve_eliminated(
+    order: Array, pointers: Array, columns: Array, shares: Array, inverse_pivots: Array, b: Array
+) -> Array:
+    """Solve with an Elimination, four entries at a time, so that their loads overlap."""
+    n = len(b)
+    x, out = np.empty(n), np.empty(n)
+    for k in range(n):
+        x[k] = b[_at(order[k])]
+    for k in range(n):
+        value = x[k]
+        for e in range(pointers[k], pointers[k + 1], 4):
+            p, q, r, s = (
+                columns[_at(e)],
+                columns[_at(e + 1)],
+                columns[_at(e + 2)],
+                columns[_at(e + 3)],
+            )
+            x[_at(p)] += shares[_at(e)] * value
+            x[_at(q)] += shares[_at(e + 1)] * value
+            x[_at(r)] += shares[_at(e + 2)] * value
+            x[_at(s)] += shares[_at(e + 3)] * value
+    for k in range(n - 1, -1, -1):
+        value = inverse_pivots[k] * x[k]
+        for e in range(pointers[k], pointers[k + 1], 4):
+            p, q, r, s = (
+                columns[_at(e)],
+                columns[_at(e + 1)],
+                columns[_at(e + 2)],
+                columns[_at(e + 3)],
+            )
+            value += shares[_at(e)] * x[_at(p)] + shares[_at(e + 1)] * x[_at(q)]
+            value += shares[_at(e + 2)] * x[_at(r)] + shares[_at(e + 3)] * x[_at(s)]
+        x[k] = out[_at(order[k])] = value
+    return out
+
+
+@compiled
+def cg_advance(x: Array, r: Array, p: Array, q: Array, step: float) -> None:
+    """x += step p and r -= step q."""
+    for i in range(len(x)):
+        x[i] += step * p[i]
+        r[i] -= step * q[i]
+
+
+@compiled
+def score_flips(matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
+    """Each row of the matrix serves every signing while it is in the cache."""
+    scores, changes = np.zeros(signs.shape), 2 * signs * scale.reshape(-1, 1)
+    for i in range(len(matrix)):
+        for b in range(len(signs)):
+            z = scale[b] * images[b, i]
+            for j in range(signs.shape[1]):
+                value = z - changes[b, j] * matrix[i, j]
+                value *= value
+                value *= value
+                value *= value
+                scores[b, j] += value * value
+    return scores

@@ -5,15 +5,15 @@ This is the only module that imports CuPy. The traps that it steps around are na
 
 import contextlib
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.launcher import THREADS, TILE, Launcher, blocks_for
-from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.backend.launcher import TILE, Launcher, blocks_for, lanes_for
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.
@@ -26,6 +26,7 @@ class CudaBackend(Backend):
     """CuPy arrays on one device. Use it inside `active()`."""
 
     name = "cuda"
+    check_interval = 4
 
     def __init__(self, device: int) -> None:
         self.xp = importlib.import_module("cupy")
@@ -158,8 +159,8 @@ class CudaBackend(Backend):
         arrays = (*matrix.arrays, self.xp.ascontiguousarray(dense), out)
         if dense.ndim == 2:
             self.launch("csr_times_matrix", blocks_for(out.size), *arrays, rows, dense.shape[1])
-        else:  # About four entries a thread.
-            lanes = min(THREADS, 1 << (len(matrix.values) // (8 * max(rows, 1))).bit_length())
+        else:
+            lanes = lanes_for(len(matrix.values), rows)
             self.launch("csr_times_vector", blocks_for(rows * lanes), *arrays, rows, lanes)
         return out
 
@@ -178,6 +179,42 @@ class CudaBackend(Backend):
             *plan.weights.arrays, *plan.u.arrays, *plan.v.arrays,
             m, n, plan.max_slots,
         )  # fmt: skip
+
+    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
+        n, out = len(x), self.xp.empty(len(x))
+        lanes = lanes_for(len(adjacency.values), n)
+        self.launch(
+            "laplacian_product", blocks_for(n * lanes), *adjacency.arrays, ground, x, out, n, lanes
+        )
+        return out
+
+    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
+        from gpuipm.backend.sweeps import schedule  # Imported late, since it loads Numba.
+
+        sweeps = [self.put(sweep) for sweep in schedule(factor)]
+
+        def solve(b: Array) -> Array:
+            x = b.copy()
+            for sweep in sweeps:
+                arrays = *sweep.rows.arrays, sweep.targets, sweep.scale, sweep.levels, x
+                for blocks, *levels_and_lanes in sweep.launches:
+                    self.launch("sweep_levels", blocks, *arrays, *levels_and_lanes)
+            return x
+
+        return solve
+
+    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
+        self.launch("cg_advance", blocks_for(len(x)), x, r, p, q, rho, curvature, len(x))
+
+    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
+        self.launch("cg_turn", blocks_for(len(p)), p, z, rho, previous, len(p))
+
+    def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
+        scores, (m, n) = self.xp.empty(signs.shape), matrix.shape
+        arrays = map(self.xp.ascontiguousarray, (matrix, images, signs, scale))
+        grid = blocks_for(len(signs) * -(-n // 32), 1)
+        self.launch("score_flips", grid, *arrays, scores, len(signs), m, n)
+        return scores
 
     def _chunks(self, count: int, entries_each: int) -> Iterator[slice]:
         step = max(1, self.workspace_bytes() // (8 * max(1, entries_each)))

@@ -66,6 +66,11 @@ def blocks_for(items: int, per_block: int = THREADS) -> int:
     return min(MAX_BLOCKS, -(-items // per_block))
 
 
+def lanes_for(entries: int, rows: int) -> int:
+    """How many threads should share each row of a sparse matrix: about four entries each."""
+    return min(THREADS, 1 << (entries // (8 * max(rows, 1))).bit_length())
+
+
 class Launcher:
     """Launches kernels by name on one device, compiling each on first use."""
 

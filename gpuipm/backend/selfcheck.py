@@ -10,7 +10,7 @@ import numpy as np
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import CPU
-from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 
 #: Well-conditioned inputs agree far more closely than this; a fault does not.
 _TOLERANCE = 1e-10
@@ -78,6 +78,12 @@ def _cases() -> Iterator[_Case]:
         sparse = Csr.from_triplets(rows, columns, g[0].ravel(), n)
         for dense in (g[0], g[0, 0]):
             yield "sparse_matmul", lambda on, a, b: on.sparse_matmul(a, b), (sparse, dense)
+        u, v = g[0, 0], g[0, 1]
+        yield "laplacian_product", lambda on, *a: on.laplacian_product(*a), (sparse, u, v)
+        yield "preconditioner", _precondition, (u,)
+        yield "cg_advance", _cg_advance, (u, v)
+        yield "score_flips", lambda on, *a: on.score_flips(*a), (g[0], g[0, :2], g[0, 1:3], u[:2])
+        yield "cg_turn", _cg_turn, (u, v)
         yield "add_sparse_schur", _schur, (_row_plan(n), definite[:1], stacks[0, :1])
 
 
@@ -102,6 +108,25 @@ def _schur(on: Backend, plan: SchurPlan, left: Array, right: Array) -> Array:
     out = on.xp.zeros(left.shape[1:])
     on.add_sparse_schur(out, plan, left, right)
     return out
+
+
+def _precondition(on: Backend, b: Array) -> Array:
+    n = len(b)
+    rows = np.repeat(np.arange(n - 1), 4)
+    chain = Csr.from_triplets(rows, rows + 1, 1 / (5.0 + rows), n)
+    return on.preconditioner(Elimination(np.arange(n)[::-1].copy(), chain, 1.0 + np.arange(n)))(b)
+
+
+def _cg_advance(on: Backend, p: Array, q: Array) -> Array:
+    x, r = q.copy(), p.copy()
+    on.cg_advance(x, r, p, q, on.dot(p, p), on.dot(q, q))
+    return x * r
+
+
+def _cg_turn(on: Backend, p: Array, z: Array) -> Array:
+    p = p.copy()
+    on.cg_turn(p, z, on.dot(p, p), on.dot(z, z))
+    return p
 
 
 def _row_plan(n: int) -> SchurPlan:

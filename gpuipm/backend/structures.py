@@ -67,3 +67,17 @@ class SchurPlan:
     v: Csr
     #: The most slots that one block has.
     max_slots: int
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """A Laplacian's factor (I - M') diag(pivots) (I - M), on the host, with 32-bit indices.
+
+    Step k eliminates vertex order[k], and row k of M = `shares` says what share of it each later
+    step's vertex takes. Rows are padded with zeros to a multiple of four entries. A zero pivot,
+    which ends a component, has the inverse zero.
+    """
+
+    order: Array
+    shares: Csr
+    inverse_pivots: Array

@@ -7,6 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from gpuipm.interfaces.plots import check_plot_file, plot
 from gpuipm.io.files import check_writable, file_error
 
 CERTIFIED, NO_ANSWER, BAD_INPUT = 0, 1, 2
@@ -18,6 +19,7 @@ def add_solver_flags(
     """The input file, and the flags that every solver has. The first method is the default."""
     parser.add_argument("file", metavar="FILE", help=reads)
     parser.add_argument("-o", "--output", metavar="FILE", help=f"write {writes}")
+    parser.add_argument("--plot", metavar="FILE", help="draw the progress, as .png, .svg or .pdf")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     parser.add_argument("--method", choices=methods, default=methods[0], help="default %(default)s")
@@ -27,6 +29,8 @@ def add_solver_flags(
 
 def solver_options(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords that those flags stand for. Checks now that the output can be written."""
+    if options.plot is not None:
+        check_plot_file(options.plot)
     if options.output is not None:
         check_writable(options.output)
         paths = (options.file, options.output)
@@ -38,6 +42,12 @@ def solver_options(options: argparse.Namespace) -> dict[str, Any]:
         "time_limit": options.time_limit,
         "verbose": not options.quiet,
     }
+
+
+def save_plot(options: argparse.Namespace, result: Any) -> None:
+    """Act on --plot."""
+    if options.plot is not None:
+        plot(result, options.plot)
 
 
 def print_json(fields: Mapping[str, Any]) -> None:

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpuipm import __version__
-from gpuipm.cli import doctor, sdp
+from gpuipm.cli import doctor, flow, sdp, signs
 from gpuipm.cli.common import BAD_INPUT, NO_ANSWER
 from gpuipm.errors import BackendError, InputError
 
-_COMMANDS = {"sdp": sdp, "doctor": doctor}
+_COMMANDS = {"sdp": sdp, "flow": flow, "signs": signs, "doctor": doctor}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         code = _COMMANDS[options.command].run(options)
         sys.stdout.flush()
-    except (InputError, BackendError) as error:
+    except (InputError, BackendError, ImportError) as error:
         return _fail(str(error), BAD_INPUT)
     except MemoryError as error:
         return _fail(f"out of memory. {error}", NO_ANSWER)

@@ -13,8 +13,8 @@ from gpuipm.sdp.solve import METHODS, solve_sdp
 SUMMARY = "solve a semidefinite program"
 
 _RAYS = {
-    SDPStatus.PRIMAL_INFEASIBLE: "y with b'y = -1 and sum y_i A_i semidefinite: no X is feasible",
-    SDPStatus.DUAL_INFEASIBLE: "semidefinite X with <C,X> = 1 and A(X) = 0: no y is feasible",
+    SDPStatus.PRIMAL_INFEASIBLE: "y is a ray of the dual, so no X is feasible",
+    SDPStatus.DUAL_INFEASIBLE: "X is a ray of the primal, so no y is feasible",
 }
 
 
@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     common.add_solver_flags(
         parser,
-        reads="an SDPA file, sparse (.dat-s) or dense (.dat), perhaps with .gz",
+        reads="an SDPA file, sparse (.dat-s) or dense (.dat), or a SeDuMi .mat; perhaps with .gz",
         writes="the solution in CSDP's format",
         methods=METHODS,
     )
@@ -58,6 +58,7 @@ def run(options: argparse.Namespace) -> int:
         common.print_table(_summary(result, options.tol, seconds))
     if options.output is not None:
         write_solution(options.output, result)
+    common.save_plot(options, result)
     certified = result.status is SDPStatus.OPTIMAL or result.status in _RAYS
     return common.CERTIFIED if certified else common.NO_ANSWER
 

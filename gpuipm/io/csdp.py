@@ -4,6 +4,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import to_host
 from gpuipm.io.files import FilePath, replacing, write_rows
+from gpuipm.sdp.hermitian import embedded, is_complex
 from gpuipm.sdp.result import SDPResult
 
 
@@ -13,6 +14,8 @@ def write_solution(path: FilePath, result: SDPResult) -> None:
         stream.write(" ".join(map(repr, to_host(result.y).tolist())).encode() + b"\n")
         for label, blocks in enumerate((result.S, result.X), start=1):
             for number, block in enumerate(map(to_host, blocks), start=1):
+                if is_complex(block):  # The format is real, so this matches `write_sdp`'s form.
+                    block = embedded(block) / label
                 places = np.nonzero(np.triu(block) if block.ndim == 2 else block)
                 pattern = f"{label} {number} %d %d %r\n"
                 write_rows(stream, pattern, places[0] + 1, places[-1] + 1, block[places])

@@ -14,7 +14,7 @@ _LINES_TO_TELL = 8
 
 
 def read_sdp(path: FilePath, *, relax: bool = False) -> SDP:
-    """Read an SDPA file, sparse (.dat-s) or dense (.dat), with or without gzip.
+    """Read an SDPA file, sparse (.dat-s) or dense (.dat), or a SeDuMi .mat; any with gzip.
 
     Args:
         path: The file.
@@ -23,6 +23,10 @@ def read_sdp(path: FilePath, *, relax: bool = False) -> SDP:
     Raises:
         InputError: The file cannot be read or is malformed. The message names the line.
     """
+    if format_suffix(path) == ".mat":
+        from gpuipm.io.sedumi import read_sedumi  # Imported late, since it loads scipy.sparse.
+
+        return read_sedumi(path)
     text = read_text(path)
     if not relax:
         refuse_extensions(path, text)
@@ -35,6 +39,7 @@ def write_sdp(path: FilePath, problem: SDP) -> None:
     """Write an SDPA sparse file, whole or not at all. A name that ends in .gz is compressed.
 
     The format has no free variables: each u is written as u+ - u-, in a last diagonal block.
+    A complex block is written in its real form, and a minimisation as max <-C, X>.
     """
     if isinstance(path, SDP) or not isinstance(problem, SDP):
         raise InputError("write_sdp takes the name of a file, and then an SDP")

@@ -16,6 +16,8 @@ from gpuipm.sdp.entries import COST, Entries
 from gpuipm.sdp.problem import SDP
 
 _ROW = np.dtype([("indices", np.int64, 4), ("value", np.float64)])
+#: From this size the compiled scanner saves more than loading Numba costs.
+_SCANNER_BYTES = 10**7
 _SECTION = re.compile(r"\*(INTEGER|RANK1)[ \t]*$", re.MULTILINE)
 #: Two copies of a mirrored entry may differ by this share, which is rounding.
 _MIRROR_TOL = 1e-12
@@ -42,30 +44,33 @@ def read_sparse(path: FilePath, text: str, header: Header) -> SDP:
     def error(entry: int, message: str) -> InputError:
         return file_error(path, line_of(entry), message)
 
-    table = _load_quickly(text[header.last_line.end :])
-    if table is None:
-        table = _load_carefully(path, text, header)
-    matrix, block, row, column = (np.ascontiguousarray(a) - 1 for a in table["indices"].T)
-    _check_ranges(Entries(matrix, block, row, column, table["value"]), header, error)
-    entries = Entries(
-        matrix, block, np.minimum(row, column), np.maximum(row, column), table["value"].copy()
-    )
+    body = text[header.last_line.end :]
+    indices, values = _load_quickly(body) or _load_carefully(path, text, header)
+    matrix, block, row, column = (np.ascontiguousarray(a) - 1 for a in indices.T)
+    _check_ranges(Entries(matrix, block, row, column, values), header, error)
+    entries = Entries(matrix, block, np.minimum(row, column), np.maximum(row, column), values)
     keep = _first_mentions(entries, row > column, error, line_of) & (entries.value != 0)
     return SDP.from_entries(header.block_sizes, entries if keep.all() else entries[keep], header.b)
 
 
-def _load_quickly(body: str) -> Array | None:
-    """Parse in C, or return None if some line needs a closer look."""
+def _load_quickly(body: str) -> tuple[Array, Array] | None:
+    """Indices and values by compiled code, or None if some line needs a closer look."""
     plain = body.encode("ascii", errors="replace").decode().translate(PLAIN)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # A file may have no entries.
-            table = np.loadtxt(io.StringIO(plain), dtype=_ROW, comments="*", ndmin=1)
-    except (ValueError, OverflowError):
-        return None
-    return table if np.isfinite(table["value"]).all() else None
+    if len(plain) >= _SCANNER_BYTES:
+        from gpuipm.io.scanner import scan_entries
+
+        table = scan_entries(plain.encode())
+    else:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # A file may have no entries.
+                rows = np.loadtxt(io.StringIO(plain), dtype=_ROW, comments="*", ndmin=1)
+        except (ValueError, OverflowError):
+            return None
+        table = rows["indices"], rows["value"].copy()
+    return table if table and np.isfinite(table[1]).all() else None
 
 
-def _load_carefully(path: FilePath, text: str, header: Header) -> Array:
+def _load_carefully(path: FilePath, text: str, header: Header) -> tuple[Array, Array]:
     rows = []
     for line in lines(text, header.last_line):
         if len(line.words) != 5:
@@ -81,7 +86,8 @@ def _load_carefully(path: FilePath, text: str, header: Header) -> Array:
             if not index.is_integer() or abs(index) > 2**53:
                 raise file_error(path, line.number, f"{word[:40]} cannot be an index")
         rows.append((indices, value))
-    return np.array(rows, dtype=_ROW)
+    table = np.array(rows, dtype=_ROW)
+    return table["indices"], table["value"].copy()
 
 
 def _check_ranges(
@@ -140,7 +146,7 @@ def _first_mentions(
 
 def write_sparse(path: FilePath, problem: SDP) -> None:
     """Write a problem. Free variables u become a last diagonal block (u+, u-)."""
-    sizes = [*problem.block_sizes, *([-2 * problem.num_free] if problem.num_free else [])]
+    sizes = [*problem.sizes, *([-2 * problem.num_free] if problem.num_free else [])]
     entries = _all_entries(problem)
     entries = entries[np.lexsort((entries.column, entries.row, entries.block, entries.matrix))]
     header = [[problem.num_constraints], [len(sizes)], sizes, to_host(problem.b).tolist()]
@@ -159,6 +165,6 @@ def _all_entries(problem: SDP) -> Entries:
     free = np.vstack([to_host(problem.free_cost), to_host(problem.free_columns)])
     split = np.hstack([free, -free])
     matrix, index = np.nonzero(split)
-    last = np.full(len(index), len(problem.block_sizes))
+    last = np.full(len(index), len(problem.sizes))
     parts.append(Entries(matrix + COST, last, index, index, split[matrix, index]))
     return Entries.join(np, parts)

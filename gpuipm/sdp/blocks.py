@@ -1,7 +1,8 @@
 """Checking one block of the caller's matrices, and choosing how to keep it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from gpuipm.inputs import (
     triplets,
 )
 from gpuipm.sdp.entries import COST, Entries
+from gpuipm.sdp.hermitian import embedded, is_complex
 
 #: Constraints with at least this share of non-zeros take less room as one dense array.
 _DENSE_FILL = 0.2
@@ -30,6 +32,8 @@ class Block:
     entries: Entries
     #: All m constraint matrices if they are dense. `entries` then holds only C.
     stack: Array | None = None
+    #: Whether this is the real form of a complex block of half the order.
+    is_complex: bool = False
 
 
 def read_block(C: Any, A: Any, m: int, index: int, prefix: str) -> Block:
@@ -43,13 +47,26 @@ def read_block(C: Any, A: Any, m: int, index: int, prefix: str) -> Block:
             f"with at least one entry; its shape is {tuple(C.shape)}"
         )
     n = int(C.shape[0])
-    cost = _upper_entries([C], n, COST, index, prefix)
     matrices = _constraint_matrices(A, m, n, prefix)
-    xp = array_module(C, *(matrices if isinstance(matrices, list) else [matrices]))
+    parts = matrices if isinstance(matrices, list) else [matrices]
+    if not any(map(is_complex, [C, *parts])):
+        return _symmetric_block(C, matrices, index, prefix)
+    matrices = list(map(embedded, parts)) if isinstance(matrices, list) else embedded(matrices)
+    try:
+        return replace(_symmetric_block(embedded(C), matrices, index, prefix), is_complex=True)
+    except InputError as error:  # Its indices are those of the real form.
+        name = re.split(r"(\[\d+, \d+\])? is ", str(error))[0]
+        fault = "Hermitian" if "symmetric" in str(error) else "finite"
+        raise InputError(f"{name} is not {fault}") from None
+
+
+def _symmetric_block(C: Any, matrices: Array | list[Any], index: int, prefix: str) -> Block:
+    m, n = len(matrices), int(C.shape[0])
+    cost = upper_entries([C], n, COST, index, lambda _: f"{prefix}C")
     if m and _count_nonzero(matrices) >= _DENSE_FILL * m * n * n:
         return Block(n, cost, symmetric_stack(_stacked(matrices, n, prefix), prefix + "A[{}]"))
-    constraints = _upper_entries(list(matrices), n, 0, index, prefix)
-    return Block(n, Entries.join(xp, [cost, constraints]))
+    constraints = upper_entries(list(matrices), n, 0, index, lambda i: f"{prefix}A[{i}]")
+    return Block(n, Entries.join(array_module(cost.value, constraints.value), [cost, constraints]))
 
 
 def column_matrix(A: Any, m: int, n: int, name: str) -> Any:
@@ -66,7 +83,7 @@ def column_matrix(A: Any, m: int, n: int, name: str) -> Any:
 
 
 def _matrix(value: Any, name: str) -> Any:
-    return value if is_sparse(value) else as_numbers(value, name)
+    return value if is_sparse(value) else as_numbers(value, name, complex_too=True)
 
 
 def _diagonal_block(c: Array, A: Any, m: int, index: int, prefix: str) -> Block:
@@ -97,7 +114,7 @@ def _constraint_matrices(A: Any, m: int, n: int, prefix: str) -> Array | list[An
                 f"{name} must hold one {n} x {n} matrix for each entry of b, so have shape "
                 f"({m}, {n}, {n}), not {tuple(A.shape)}"
             )
-        return as_numbers(A, name)
+        return as_numbers(A, name, complex_too=True)
     try:
         items = list(A)
     except TypeError:
@@ -132,12 +149,10 @@ def _not_finite(name: str, row: int, column: int, value: float) -> InputError:
     return InputError(f"{name}[{row}, {column}] is {value}: every entry must be finite")
 
 
-def _upper_entries(matrices: Sequence[Any], n: int, first: int, index: int, prefix: str) -> Entries:
-    """Check that the matrices are finite and symmetric, and list their upper triangles."""
-
-    def name(i: int) -> str:
-        return f"{prefix}C" if first == COST else f"{prefix}A[{i}]"
-
+def upper_entries(
+    matrices: Sequence[Any], n: int, first: int, index: int, name: Callable[[int], str]
+) -> Entries:
+    """Check that matrices are finite and symmetric. List them in block `index`, from `first`."""
     xp = array_module(*matrices)
     if not matrices:
         return Entries.join(xp, [])

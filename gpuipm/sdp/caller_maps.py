@@ -13,7 +13,7 @@ class CallerMaps:
     def __init__(self, problem: SDP, backend: Backend) -> None:
         """`backend` must be the one whose arrays the problem holds."""
         self._problem, self._backend = problem, backend
-        self.layout = CallerLayout(problem.block_sizes)
+        self.layout = CallerLayout(problem.sizes)
         rows, columns = self.layout.indices(problem.entries)
         self._upper = self.layout.positions(backend.xp, rows, columns)
         self._lower = self.layout.positions(backend.xp, columns, rows)

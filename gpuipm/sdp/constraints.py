@@ -5,9 +5,9 @@ from typing import Protocol
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
+from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.backend.structures import Csr, SchurPlan
 from gpuipm.sdp.entries import Entries
-from gpuipm.sdp.hessian import add_dense_hessian
 from gpuipm.sdp.layout import Group
 from gpuipm.sdp.schur_plan import plan_schur
 from gpuipm.sdp.terms import Terms

@@ -18,7 +18,7 @@ def iteration_work(problem: SDP) -> float:
     """Roughly the operations in one iteration, before any analysis of the problem."""
     m = float(problem.num_constraints)
     dense = sum(stack.size * (4 * stack.shape[-1] + m) for stack in problem.stacks.values())
-    return m**3 / 3 + 8 * sum(float(n) ** 3 for n in problem.block_sizes if n > 0) + dense
+    return m**3 / 3 + 8 * sum(float(n) ** 3 for n in problem.sizes if n > 0) + dense
 
 
 def prefers_dual_barrier(model: Model) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, Progress, StopReason
 from gpuipm.sdp.barrier import Barrier
 from gpuipm.sdp.certificate import RAY_TOL
 from gpuipm.sdp.dependence import Inconsistent
@@ -21,7 +21,7 @@ from gpuipm.sdp.model import Breakdown, Model
 from gpuipm.sdp.point import Point
 from gpuipm.sdp.result import SDPIteration
 from gpuipm.sdp.step_length import relative_spectrum
-from gpuipm.sdp.tracker import Outcome, Progress, Tracker
+from gpuipm.sdp.tracker import Outcome, Tracker
 
 #: Below this order, building a dense Hessian costs less than deciding how to update it.
 MAINTAINED_ORDER: float = 33

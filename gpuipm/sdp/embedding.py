@@ -27,7 +27,7 @@ class Embedding:
         """`backend` must be the one whose arrays the problem holds."""
         if problem.num_free:
             raise InputError("short-step takes no free variables: use another method")
-        self._backend, self._layout = backend, CallerLayout(problem.block_sizes)
+        self._backend, self._layout = backend, CallerLayout(problem.sizes)
         xp, m, n = backend.xp, problem.num_constraints, len(self._layout.block)
         backend.require_memory(24 * (m + 2) * (n + 2) ** 2, "short-step's dense matrices")
         matrices = self._dense(problem, n)

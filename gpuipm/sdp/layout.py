@@ -18,7 +18,7 @@ class CallerLayout:
     """Blocks one after another: n * n numbers for a matrix, and n for a diagonal block."""
 
     def __init__(self, block_sizes: Sequence[int]) -> None:
-        self.block_sizes = block_sizes
+        self.sizes = block_sizes
         sizes = np.array(block_sizes, dtype=np.int64)
         orders = abs(sizes)
         self.starts = np.concatenate([[0], np.cumsum(np.where(sizes > 0, sizes**2, orders))])
@@ -47,13 +47,13 @@ class CallerLayout:
 
     def view(self, flat: Array, block: int) -> Array:
         """One block of a flat vector."""
-        n = self.block_sizes[block]
+        n = self.sizes[block]
         part = flat[int(self.starts[block]) : int(self.starts[block + 1])]
         return part.reshape(n, n) if n > 0 else part
 
     def split(self, flat: Array) -> list[Array]:
         """A view of each block."""
-        return [self.view(flat, block) for block in range(len(self.block_sizes))]
+        return [self.view(flat, block) for block in range(len(self.sizes))]
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ P' = P + V+ V+' - V- V-', and then H_jk = tr[P A_j P A_k] changes by
 from collections.abc import Callable
 
 from gpuipm.backend import Array, Backend, transposed
+from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.sdp.constraints import DensePart
-from gpuipm.sdp.hessian import add_dense_hessian
 
 #: An update of this share of the full rank costs as much as a rebuild.
 _REBUILD_RANK = 0.8

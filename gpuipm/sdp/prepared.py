@@ -31,7 +31,7 @@ class Prepared:
         #: What to ask of a method: mapping back through presolve adds some error of its own.
         self.tol = tol / 2 if self.reductions else tol
 
-        caller = CallerLayout(reduced.block_sizes)
+        caller = CallerLayout(reduced.sizes)
         cone = choose_cones(reduced, caller) if presolve else caller.cone
         layout = Layout(caller, cone, cone_kinds(reduced, caller, cone))
         _require_memory(engine, reduced, layout)

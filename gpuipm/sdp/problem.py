@@ -10,7 +10,7 @@ from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats
 from gpuipm.memory import require_host_memory
 from gpuipm.sdp.blocks import column_matrix, read_block
-from gpuipm.sdp.entries import Entries
+from gpuipm.sdp.entries import COST, Entries
 
 
 class SDP:
@@ -18,30 +18,41 @@ class SDP:
 
     The dual is min b'y subject to S = sum y_i A_i - C positive semidefinite.
 
-    C is a symmetric n x n matrix, dense or sparse. A is an (m, n, n) array, or a list of m dense
-    or sparse matrices. A dense float64 array is used in place: do not change it while the
+    With `minimize`, the problem is min <C, X>, and its dual max b'y with S = C - sum y_i A_i.
+
+    C is a symmetric or complex Hermitian n x n matrix, dense or sparse. A is an (m, n, n) array,
+    or a list of m dense or sparse matrices.
+    A dense float64 array is used in place: do not change it while the
     problem is in use. `SDP.from_blocks` builds problems with several blocks.
 
     Attributes:
         b: The right-hand sides.
-        block_sizes: The order of each block, negative for a diagonal block.
+        minimize: Whether <C, X> is minimised.
     """
 
     b: Array
-    block_sizes: tuple[int, ...]
-    # The rest is private: the non-zeros, the constraints of dense blocks by block number, and
-    # the free variables' costs and coefficients.
+    minimize: bool = False
+    # The rest is private, and describes a real maximisation: its blocks, which of them stand for
+    # complex ones, the non-zeros, the constraints of dense blocks, and the free variables.
+    sizes: tuple[int, ...]
+    complex_blocks: frozenset[int] = frozenset()
     entries: Entries
     stacks: Mapping[int, Array]
     free_cost: Array
     free_columns: Array
 
-    def __init__(self, C: Any, A: Any, b: Any) -> None:
+    def __init__(self, C: Any, A: Any, b: Any, *, minimize: bool = False) -> None:
+        self.minimize = bool(minimize)
         self._read([(C, A)], b, None, named=False)
 
     @classmethod
     def from_blocks(
-        cls, blocks: Iterable[tuple[Any, Any]], b: Any, *, free: tuple[Any, Any] | None = None
+        cls,
+        blocks: Iterable[tuple[Any, Any]],
+        b: Any,
+        *,
+        free: tuple[Any, Any] | None = None,
+        minimize: bool = False,
     ) -> Self:
         """max sum <C_k, X_k> + c'u subject to sum <A_ki, X_k> + (F u)_i = b_i.
 
@@ -51,8 +62,10 @@ class SDP:
                 and A_k an (m, n) matrix, dense or sparse.
             b: The m right-hand sides.
             free: The pair (c, F) for variables u of any sign, shaped as for a diagonal block.
+            minimize: As for `SDP`.
         """
         problem = cls.__new__(cls)
+        problem.minimize = bool(minimize)
         try:
             pairs = [_pair(block, f"block {k}", "(C, A)") for k, block in enumerate(blocks)]
         except TypeError:
@@ -75,6 +88,11 @@ class SDP:
         return problem
 
     @property
+    def block_sizes(self) -> tuple[int, ...]:
+        """The order of each block, negative for a diagonal block."""
+        return tuple(n // 2 if k in self.complex_blocks else n for k, n in enumerate(self.sizes))
+
+    @property
     def num_constraints(self) -> int:
         """m, the number of equalities."""
         return len(self.b)
@@ -86,8 +104,8 @@ class SDP:
 
     def __repr__(self) -> str:
         sizes = ", ".join(map(str, self.block_sizes[:6]))
-        if len(self.block_sizes) > 6:
-            sizes += f", ... ({len(self.block_sizes)} in all)"
+        if len(self.sizes) > 6:
+            sizes += f", ... ({len(self.sizes)} in all)"
         free = f", free={self.num_free}" if self.num_free else ""
         return f"SDP(constraints={self.num_constraints}, blocks=[{sizes}]{free})"
 
@@ -109,6 +127,10 @@ class SDP:
         stacks = {k: block.stack for k, block in enumerate(blocks) if block.stack is not None}
         xp = array_module(b, *(free or ()), *stacks.values(), *(k.entries.value for k in blocks))
         entries = Entries.join(xp, [block.entries for block in blocks])
+        if self.minimize:
+            entries.value[...] *= 1 - 2 * (entries.matrix == COST)
+            free = free and (-free[0], free[1])
+        self.complex_blocks = frozenset(k for k, block in enumerate(blocks) if block.is_complex)
         self._store([block.size for block in blocks], entries, stacks, b, free)
 
     def _store(
@@ -120,7 +142,7 @@ class SDP:
         free: tuple[Array, Array] | None,
     ) -> None:
         xp = array_module(entries.value)
-        self.block_sizes = tuple(int(size) for size in block_sizes)
+        self.sizes = tuple(int(size) for size in block_sizes)
         self.entries = entries
         self.stacks = {k: to_module(xp, stack) for k, stack in stacks.items()}
         self.b = to_module(xp, b)

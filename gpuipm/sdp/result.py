@@ -1,6 +1,6 @@
 """What `solve_sdp` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from gpuipm.backend import Array
@@ -38,6 +38,10 @@ class SDPIteration:
     rank: int | None = None
     seconds: float
 
+    def negated(self) -> "SDPIteration":
+        """The record of the same iterate for min <-C, X>."""
+        return replace(self, objective=-self.objective, dual_objective=-self.dual_objective)
+
     def heading(self) -> str:
         """Column titles for `row`."""
         rest = "  primal  steps    " if self.rank is None else "    rank  step"
@@ -60,6 +64,8 @@ class SDPIteration:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SDPResult:
     """A solution, a ray that proves there is none, or the best iterate found.
+
+    For a minimisation the objectives, the infinities and y have the opposite sign.
 
     Attributes:
         status: What the certificate shows.

@@ -14,6 +14,7 @@ from gpuipm.sdp import cost_model
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.dual_barrier import solve_dual_barrier
 from gpuipm.sdp.embedding import Embedding
+from gpuipm.sdp.hermitian import folded
 from gpuipm.sdp.layout import CallerLayout
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.primal_dual import solve_primal_dual
@@ -83,7 +84,11 @@ def solve_sdp(
     check_positive("tol", tol, below=1)
     _check_short_step_options(method, delta, radius)
     monitor = Monitor(
-        verbose=verbose, callback=callback, time_limit=time_limit, max_iterations=max_iterations
+        verbose=verbose,
+        callback=callback,
+        time_limit=time_limit,
+        max_iterations=max_iterations,
+        restate=SDPIteration.negated if problem.minimize else None,
     )
 
     def solve(engine: Backend) -> SDPResult:
@@ -173,17 +178,24 @@ def _short_step(
 def _result(
     problem: SDP, attempt: _Attempt, engine: Backend, monitor: Monitor[SDPIteration]
 ) -> SDPResult:
-    verdict, layout = attempt.verdict, CallerLayout(problem.block_sizes)
+    verdict, layout = attempt.verdict, CallerLayout(problem.sizes)
+    X, S, sign = (
+        layout.split(verdict.point.X),
+        layout.split(verdict.point.S),
+        -1 if problem.minimize else 1,
+    )
+    for block in problem.complex_blocks:
+        X[block], S[block] = folded(X[block]), folded(S[block]) / 2
     return SDPResult(
         status=verdict.status,
         stop_reason=attempt.stop_reason,
-        objective=verdict.objective,
-        dual_objective=verdict.dual_objective,
+        objective=sign * verdict.objective,
+        dual_objective=sign * verdict.dual_objective,
         errors=verdict.errors,
-        X=layout.split(verdict.point.X),
+        X=X,
         free=verdict.point.free,
-        y=verdict.point.y,
-        S=layout.split(verdict.point.S),
+        y=sign * verdict.point.y,
+        S=S,
         method=attempt.method,
         backend=engine.name,
         iterations=monitor.iterations,

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, Progress, StopReason
 from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, RAY_TOL
 from gpuipm.sdp.measures import Measures
 from gpuipm.sdp.point import Point
@@ -26,22 +26,6 @@ class Outcome:
     #: Points whose y, or whose X and free variables, may prove infeasibility.
     y_ray: Point | None = None
     X_ray: Point | None = None
-
-
-class Progress:
-    """Counts the iterations since any of several quantities fell to a share of its record."""
-
-    def __init__(self, share: float) -> None:
-        self._share, self._idle = share, 0
-        self._records: dict[int, float] = {}
-
-    def idle_after(self, *values: float) -> int:
-        """Note one iteration's values."""
-        self._idle += 1
-        for i, value in enumerate(values):
-            if value < self._share * self._records.get(i, math.inf):
-                self._records[i], self._idle = value, 0
-        return self._idle
 
 
 class Tracker:

@@ -88,6 +88,9 @@ class ndarray:
         machine.transfers.append(self.host.nbytes)
         return self.host.copy()
 
+    def tolist(self):
+        return self.get().tolist()
+
     def __bool__(self):
         return bool(self.get())
 
@@ -128,6 +131,14 @@ class ndarray:
                 parts[i] = part.host % self.shape[axis]  # CuPy wraps around, silently.
             axis += part is not None
         return tuple(parts) if any(part is Ellipsis for part in parts) else (*parts, ...)
+
+    @property
+    def real(self):
+        return wrap(unwrap(self).real)
+
+    @property
+    def imag(self):
+        return wrap(unwrap(self).imag)
 
     @property
     def T(self):

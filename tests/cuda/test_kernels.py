@@ -18,6 +18,9 @@ BOUNDS_CHECKS = [
     ("cholesky.cu", "smaller(per_tile, count - first)", "per_tile"),
     ("csr.cu", "if (row < rows) {", "{"),
     ("csr.cu", "row < rows && lane == 0", "lane == 0"),
+    ("laplacian.cu", "inside = row < rows;", "inside = true;"),
+    ("laplacian.cu", "row < rows && lane == 0", "lane == 0"),
+    ("flips.cu", "if (j < n) {", "{"),
     ("svec.cu", "j <= i;", "j < n + WARP;"),
     ("schur.cu", "other <= piece;", "other <= piece + 1;"),
 ]

@@ -8,6 +8,7 @@ import pytest
 
 import gpuipm
 from gpuipm import InputError
+from gpuipm.io.scanner import scan_entries
 from tests.sdp import problems
 from tests.sdp.oracle import read_plain
 
@@ -49,9 +50,11 @@ SAME = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["small files' reader", "large files' reader"])
+def read(request, tmp_path, monkeypatch):
     """Write content to a file, and return what was read from it, written out again."""
+    if "large" in request.param:
+        monkeypatch.setattr("gpuipm.io.sdpa_sparse._SCANNER_BYTES", 0)
 
     def run(content, name="in.dat-s", **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -179,3 +182,14 @@ def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         gpuipm.write_sdp(path, gpuipm.read_sdp(path))
     assert [file.read_text() for file in tmp_path.iterdir()] == [TIDY]
+
+
+def test_scanner_rounds_every_value_as_python_does():
+    rng = np.random.default_rng(0)
+    numbers = np.append(rng.integers(0x7FF << 52, size=20_000).view(float), rng.normal(size=20_000))
+    words = [pattern % x for x in numbers for pattern in ("%.17g", "%.18e", "%+.6e", "%.25e")]
+    ties = [f"{2**53 + 2 * k + 1}" for k in range(50)]
+    words += [*ties, "0", "-0.0", "1.", ".5", "1e22", "1e23", "0e999", "9" * 19, "4.9e-324"]
+    indices, values = scan_entries("".join(f"1 2 3 40 {word}\n" for word in words).encode())
+    assert values.tolist() == list(map(float, words))
+    assert (indices == [1, 2, 3, 40]).all()

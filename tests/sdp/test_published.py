@@ -41,7 +41,17 @@ def test_sdplib_by_the_dual_barrier(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["npa_chsh_4.dat-s", "dianorm_02.dat-s", "example2.dat", "mater-1.dat-s.gz"]
+    "name",
+    [
+        "npa_chsh_4.dat-s",
+        "dianorm_02.dat-s",
+        "example2.dat",
+        "mater-1.dat-s.gz",
+        "truss5.mat.gz",
+        "copo14.mat.gz",
+        "filter48_socp.mat.gz",
+        "quantum.mat",
+    ],
 )
 def test_files_of_other_tools(name):
     [known] = [
@@ -49,7 +59,7 @@ def test_files_of_other_tools(name):
     ]
     result = gpuipm.solve_sdp(gpuipm.read_sdp(shared_file(f"sdp-other/{name}")))
     assert result.status == "optimal"
-    assert result.objective == pytest.approx(float(known), rel=1e-6)
+    assert result.objective == pytest.approx(float(known), rel=1e-6, abs=1e-7)
 
 
 def test_integer_problem_is_refused_unless_relaxed():

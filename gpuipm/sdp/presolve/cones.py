@@ -20,13 +20,9 @@ _LARGE_PART, _COMMON_PART = 32, 8
 
 def choose_cones(problem: SDP, layout: CallerLayout) -> Array:
     """A label for each index, counting from zero."""
-    if (
-        not problem.stacks
-        and len(layout.cone) <= _TINY_TOTAL
-        and max(problem.block_sizes, default=0) > 1
-    ):
+    if not problem.stacks and len(layout.cone) <= _TINY_TOTAL and max(problem.sizes, default=0) > 1:
         return np.zeros_like(layout.cone)
-    splittable = np.array(problem.block_sizes) >= _SPLIT_ORDER
+    splittable = np.array(problem.sizes) >= _SPLIT_ORDER
     splittable[list(problem.stacks)] = False
     if not splittable.any():
         return layout.cone
@@ -39,7 +35,7 @@ def choose_cones(problem: SDP, layout: CallerLayout) -> Array:
     rest = len(part) + layout.cone
     label = np.where(splittable[layout.block] & (common | (order >= _LARGE_PART)), part, rest)
     work = np.bincount(layout.block, np.bincount(label)[label] ** 2.0)
-    worthwhile = work <= _SPLIT_WORK * np.array(problem.block_sizes, dtype=np.float64) ** 3
+    worthwhile = work <= _SPLIT_WORK * np.array(problem.sizes, dtype=np.float64) ** 3
     return np.unique(np.where(worthwhile[layout.block], label, rest), return_inverse=True)[1]
 
 

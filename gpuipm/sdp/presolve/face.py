@@ -50,7 +50,7 @@ class Face(Reduction):
         sign[entries.matrix[entries.row != entries.column]] = 0
         if not sign.any():
             return None
-        indices, _ = CallerLayout(problem.block_sizes).indices(entries[sign[entries.matrix] != 0])
+        indices, _ = CallerLayout(problem.sizes).indices(entries[sign[entries.matrix] != 0])
         rest = Restriction(problem, drop_rows=np.flatnonzero(sign), drop_indices=indices)
         return cls(problem, rest, sign[:-1], tol) if len(indices) else rest
 
@@ -60,7 +60,7 @@ class Face(Reduction):
         entries, sign = problem.entries, _candidate_signs(problem)
         for i in np.flatnonzero(sign)[:_MAX_CANDIDATES]:
             own = entries[entries.matrix == i]
-            if (a := _rank_one_factor(own, problem.block_sizes)) is None:
+            if (a := _rank_one_factor(own, problem.sizes)) is None:
                 continue
             block, others = int(own.block[0]), entries[entries.matrix != i]
             p = _choose_pivot(others[others.block == block], a)
@@ -68,7 +68,7 @@ class Face(Reduction):
             w[p] = 0.0
             if (substituted := _substitute(others, block, p, w)) is None:
                 continue
-            index = CallerLayout(problem.block_sizes).first_index[block] + p
+            index = CallerLayout(problem.sizes).first_index[block] + p
             rest = Restriction(problem, drop_rows=i, drop_indices=index, entries=substituted)
             return cls(
                 problem, rest, sign[i] * (np.arange(len(problem.b)) == i), tol, (block, p, w)

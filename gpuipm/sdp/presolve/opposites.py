@@ -37,7 +37,7 @@ class JoinedVariables(Reduction):
     @classmethod
     def find(cls, problem: SDP) -> Reduction | None:
         """The reduction, if there is such a pair."""
-        layout = CallerLayout(problem.block_sizes)
+        layout = CallerLayout(problem.sizes)
         places, index = scalar_entries(problem, layout)
         entries = problem.entries[places]
         plus, minus = _opposite_pairs(index, entries.matrix, entries.value)
@@ -58,12 +58,12 @@ class JoinedInequalities(Reduction):
         self._rest = Restriction(original, drop_rows=rows[1], drop_indices=slacks.ravel())
         self.problem = self._rest.problem
         self._rows, self._coefficients = rows, coefficients
-        self._positions = CallerLayout(original.block_sizes).positions(np, slacks, slacks)
+        self._positions = CallerLayout(original.sizes).positions(np, slacks, slacks)
 
     @classmethod
     def find(cls, problem: SDP) -> Reduction | None:
         """The reduction, if there is such a pair."""
-        layout, entries, m = CallerLayout(problem.block_sizes), problem.entries, len(problem.b)
+        layout, entries, m = CallerLayout(problem.sizes), problem.entries, len(problem.b)
         places, index = scalar_entries(problem, layout)
         alone = (np.bincount(index)[index] == 1) & (entries.matrix[places] != COST)
         places, index = places[alone], index[alone]

@@ -36,14 +36,14 @@ class Restriction(Reduction):
         """`entries` and `free` replace the original's before anything is dropped."""
         entries = original.entries if entries is None else entries
         cost, columns = free or (original.free_cost, original.free_columns)
-        self._layout = layout = CallerLayout(original.block_sizes)
+        self._layout = layout = CallerLayout(original.sizes)
         self._keep_row = np.ones(original.num_constraints, dtype=bool)
         self._keep_row[drop_rows] = False
         keep = np.ones(len(layout.block), dtype=bool)
         keep[drop_indices] = False
         self._indices = np.flatnonzero(keep)
 
-        orders = np.bincount(layout.block[keep], minlength=len(original.block_sizes))
+        orders = np.bincount(layout.block[keep], minlength=len(original.sizes))
         new_block = np.cumsum(orders > 0) - 1
         new_column = np.cumsum(keep) - 1 - (np.cumsum(orders) - orders)[layout.block]
         new_matrix = np.append(np.cumsum(self._keep_row) - 1, COST)
@@ -56,7 +56,7 @@ class Restriction(Reduction):
             entries.value,
         )
         self.problem = SDP.from_entries(
-            (orders * np.sign(original.block_sizes))[orders > 0].tolist(),
+            (orders * np.sign(original.sizes))[orders > 0].tolist(),
             moved[keep[rows] & keep[cols] & np.append(self._keep_row, True)[entries.matrix]],
             original.b[self._keep_row],
             (cost, columns[self._keep_row]),
@@ -66,7 +66,7 @@ class Restriction(Reduction):
 
     def restore(self, point: Point, *, ray: bool) -> Point:
         X, S = np.zeros(self._layout.length), np.zeros(self._layout.length)
-        reduced = CallerLayout(self.problem.block_sizes)
+        reduced = CallerLayout(self.problem.sizes)
         for group in Layout(reduced, reduced.cone).groups:
             source = reduced.stack_positions(np, group.members)
             target = self._layout.stack_positions(np, self._indices[group.members])
@@ -78,7 +78,7 @@ class Restriction(Reduction):
 
 def scalar_entries(problem: SDP, layout: CallerLayout) -> tuple[Array, Array]:
     """Which entries belong to non-negative scalar variables, and those variables' indices."""
-    sizes = np.array(problem.block_sizes, dtype=np.int64)
+    sizes = np.array(problem.sizes, dtype=np.int64)
     scalar = sizes <= 1
     scalar[list(problem.stacks)] = False
     places = np.flatnonzero(scalar[problem.entries.block])

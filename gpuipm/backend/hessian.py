@@ -2,7 +2,8 @@
 
 import math
 
-from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.base import Backend
 
 
 def add_dense_hessian(backend: Backend, out: Array, stacks: Array, g: Array) -> None:

@@ -1,0 +1,81 @@
+"""`gpuipm signs FILE`."""
+
+import argparse
+import statistics
+import time
+
+from gpuipm.cli import common
+from gpuipm.discrepancy.problem import Problem
+from gpuipm.discrepancy.signing import nearest_signs
+from gpuipm.discrepancy.solve import METHODS, minimize_discrepancy
+from gpuipm.errors import InputError
+from gpuipm.io.arrays import read_array, write_signs
+from gpuipm.io.files import file_error
+from gpuipm.options import generator
+
+SUMMARY = "sign the columns of a matrix, or a stack of matrices, so that they nearly cancel"
+
+_RANDOM_SIGNINGS = 11
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    common.add_solver_flags(
+        parser,
+        reads="a .npy, Matrix Market (.mtx), CSV or TSV file, perhaps with .gz",
+        writes="the signs, one a line or as .npy",
+        methods=METHODS,
+    )
+    parser.add_argument("--transpose", action="store_true", help="sign the rows: one unit a row")
+    parser.add_argument("--equal-halves", action="store_true", help="as many plus as minus signs")
+    parser.add_argument("--restarts", type=int, metavar="N", help="the effort (default: by size)")
+    parser.add_argument("--seed", type=int, default=0, help="default 0")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Read, solve and report."""
+    keywords, rng = common.solver_options(options), generator(options.seed)
+    start = time.perf_counter()
+    A = read_array(options.file)
+    if options.transpose and A.ndim != 2:
+        raise file_error(options.file, None, "--transpose is for a matrix, not a stack of them")
+    A = A.T if options.transpose else A
+    try:
+        problem = Problem.of(A)
+    except InputError as error:
+        raise file_error(options.file, None, str(error)) from None
+    halves = options.equal_halves
+    result = minimize_discrepancy(
+        problem.data, equal_halves=halves, restarts=options.restarts, seed=options.seed, **keywords
+    )
+    seconds = time.perf_counter() - start
+    draws = nearest_signs(rng.standard_normal((_RANDOM_SIGNINGS, problem.n)), balanced=halves)
+    random = statistics.median(map(problem.discrepancy, draws))
+    if options.json:
+        names = [
+            "discrepancy",
+            "lower_bound",
+            "optimal",
+            "stop_reason",
+            "iterations",
+            "method",
+            "backend",
+        ]
+        rest = {"random_discrepancy": random, "seconds": seconds, "signs": result.signs.tolist()}
+        common.print_json({name: getattr(result, name) for name in names} | rest)
+    else:
+        plus = int((result.signs > 0).sum())
+        common.print_table(
+            {
+                "discrepancy": f"{result.discrepancy:.8g}" + " (optimal)" * result.optimal,
+                "lower bound": f"{result.lower_bound:.8g}",
+                "random signing": f"{random:.8g} (median of {_RANDOM_SIGNINGS})",
+                "signs": f"{plus} plus, {problem.n - plus} minus",
+                "time": f"{seconds:.2f} s on {result.backend}",
+                "method": f"{result.method} ({result.stop_reason})",
+            }
+        )
+    if options.output is not None:
+        write_signs(options.output, result.signs)
+    common.save_plot(options, result)
+    return common.CERTIFIED

@@ -1,0 +1,100 @@
+"""Checking what is to be signed, and measuring a signing against it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import array_module, is_sparse, to_host
+from gpuipm.backend.selection import home_of
+from gpuipm.discrepancy.family import Family, Matrices, SparseVectors, Vectors
+from gpuipm.errors import InputError
+from gpuipm.inputs import as_floats, as_numbers, symmetric_stack, triplets
+
+#: A sparse matrix is made dense if it has at most this many entries, or is this full.
+_SMALL, _FULL = 2**20, 0.2
+#: Data further than this factor from 1 is rescaled, so that high powers of it do not overflow.
+_EXTREME = 2.0**20
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked float64 matrix, stack or SciPy CSC matrix."""
+
+    data: Any
+    #: An empty array that lives where the input did.
+    home: Array
+    largest: float
+
+    @classmethod
+    def of(cls, A: Any) -> "Problem":
+        """Check the caller's A."""
+        home = array_module(A).zeros(0)
+        if isinstance(A, list | tuple) and any(map(is_sparse, A)):
+            A = [as_numbers(matrix, f"A[{j}]") for j, matrix in enumerate(A)]
+        if is_sparse(A) and len(A.shape) == 2 and math.prod(A.shape) > max(_SMALL, A.nnz / _FULL):
+            data = _sparse(A)
+            return cls(data, home, float(abs(data.data).max(initial=0)))
+        data = as_numbers(A, "A")
+        if data.ndim == 3 and data.shape[1] == data.shape[2]:
+            data = symmetric_stack(data, "A[{}]")
+        elif data.ndim == 2:
+            data = as_floats(data, "A")
+        else:
+            raise InputError(
+                f"A must be an (m, n) matrix, or an (n, d, d) stack of symmetric matrices, "
+                f"not of shape {data.shape}"
+            )
+        return cls(data, home, max(float(data.max()), -float(data.min())) if data.size else 0.0)
+
+    @property
+    def n(self) -> int:
+        """The number of signs."""
+        return self.data.shape[0 if self.data.ndim == 3 else 1]
+
+    @property
+    def work(self) -> float:
+        """Roughly the operations in one round of a method."""
+        return 500.0 * self.data.size
+
+    @property
+    def unit(self) -> float:
+        """What a family's numbers must be multiplied by to be the caller's."""
+        ordinary = not self.largest or 1 / _EXTREME <= self.largest <= _EXTREME
+        return 1.0 if ordinary else 2.0 ** (math.frexp(self.largest)[1] - 1)
+
+    def family(self, backend: Backend) -> Family:
+        """The data on a back end. It must not be all zero."""
+        data = self.data if self.unit == 1 else self.data / self.unit
+        if is_sparse(data):
+            return SparseVectors(backend, data)
+        return (Matrices if data.ndim == 3 else Vectors)(backend, backend.put(data))
+
+    def discrepancy(self, signs: Array) -> float:
+        """Measure host signs against the caller's data, by library calls alone."""
+        if not self.largest:
+            return 0.0
+        if is_sparse(self.data):
+            return float(abs(self.data @ signs).max())
+        backend = home_of(self.data)
+        x = backend.put(signs.astype(np.float64))
+        if self.data.ndim == 2:
+            return float(abs(backend.matmul(self.data, x)).max())
+        total = backend.matmul(self.data.reshape(self.n, -1).T, x)
+        return float(abs(backend.eigvalsh(total.reshape(1, *self.data.shape[1:]))).max())
+
+
+def _sparse(A: Any) -> Any:
+    import scipy.sparse
+
+    rows, columns, values = map(to_host, triplets(A, "A"))
+    if not (finite := np.isfinite(values)).all():
+        at = finite.argmin()
+        raise InputError(
+            f"A[{rows[at]}, {columns[at]}] is {values[at]}: every entry must be finite"
+        )
+    matrix = scipy.sparse.csc_array((values.astype(np.float64), (rows, columns)), shape=A.shape)
+    matrix.eliminate_zeros()
+    return matrix

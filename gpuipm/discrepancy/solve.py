@@ -1,0 +1,146 @@
+"""`minimize_discrepancy` and `round_fractional`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import array_module, to_host, to_module
+from gpuipm.backend.selection import choose_backend, run_on
+from gpuipm.discrepancy.guided import guided
+from gpuipm.discrepancy.incumbent import Incumbent
+from gpuipm.discrepancy.lower_bound import lower_bound
+from gpuipm.discrepancy.problem import Problem
+from gpuipm.discrepancy.result import DiscrepancyIteration, DiscrepancyResult
+from gpuipm.discrepancy.walk import batch_size, walk, walk_to_signs
+from gpuipm.errors import InputError
+from gpuipm.inputs import as_floats
+from gpuipm.memory import require_host_memory
+from gpuipm.options import check_choice, check_count, generator
+from gpuipm.progress import Monitor, StopReason
+
+METHODS = ("guided", "walk")
+
+#: A discrepancy within this share of its lower bound meets it, but for rounding.
+_MEETS = 1e-12
+
+
+def minimize_discrepancy(
+    A: Any,
+    *,
+    method: str = "guided",
+    equal_halves: bool = False,
+    restarts: int | None = None,
+    seed: int | np.random.Generator | None = 0,
+    time_limit: float | None = None,
+    backend: str | None = None,
+    verbose: bool = False,
+    callback: Callable[[DiscrepancyIteration], object] | None = None,
+) -> DiscrepancyResult:
+    """Find signs x with small max |A x|, or small spectral norm of sum x_i A_i.
+
+    Args:
+        A: An (m, n) matrix, dense or sparse, or an (n, d, d) stack of symmetric matrices.
+        method: "guided" descends the barrier and then searches; it enumerates if n is small.
+            "walk" is the thesis's random walk.
+        equal_halves: Use as many plus as minus signs, or one more of either if n is odd.
+        restarts: The effort, as a number of independent tries. By default one walk, or as many
+            guided tries as take some seconds.
+        seed: The same seed gives the same signs on the same back end. None is a fresh one.
+        time_limit: Return the best so far after about this many seconds.
+        backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
+        verbose: Print the history on standard error as it is made.
+        callback: Called with each record of the history. Return True to stop.
+    """
+    check_choice("method", method, METHODS)
+    if restarts is not None:
+        check_count("restarts", restarts, least=1)
+    rng, monitor = (
+        generator(seed),
+        Monitor(verbose=verbose, callback=callback, time_limit=time_limit),
+    )
+    problem = Problem.of(A)
+
+    def solve(engine: Backend) -> DiscrepancyResult:
+        monitor.history.clear()
+        signs, bound, reason = 1 - 2 * (np.arange(problem.n) % 2), 0.0, StopReason.CONVERGED
+        if problem.largest:
+            family = problem.family(engine)
+            best = Incumbent(family, monitor, problem.unit, balanced=bool(equal_halves))
+            # The bound can cost an eigendecomposition, which a time limit may not leave room for.
+            best.bound = lower_bound(family, quick=time_limit is not None)
+            reason = best.run(
+                lambda: (guided if method == "guided" else walk_to_signs)(
+                    family, best, restarts, rng
+                )
+            )
+            signs, bound = to_host(best.signs).astype(np.int64), best.bound * problem.unit
+        discrepancy = problem.discrepancy(signs)
+        optimal = discrepancy <= bound + _MEETS * max(bound, problem.largest)
+        return DiscrepancyResult(
+            signs=to_module(array_module(problem.home), signs),
+            discrepancy=discrepancy,
+            lower_bound=discrepancy if optimal else bound,
+            optimal=optimal,
+            stop_reason=reason,
+            method=method,
+            backend=engine.name,
+            iterations=monitor.iterations,
+            history=tuple(monitor.history),
+        )
+
+    return run_on(choose_backend(backend, work=problem.work, data=problem.home), solve)
+
+
+def round_fractional(
+    A: Any,
+    x: Any,
+    *,
+    draws: int | None = None,
+    seed: int | np.random.Generator | None = 0,
+    backend: str | None = None,
+) -> Array:
+    """Random signs whose expectation is x, and for which A (signs - x) is small.
+
+    Args:
+        A: As for `minimize_discrepancy`.
+        x: A point of the cube [-1, 1]^n. For probabilities p, pass 2 p - 1.
+        draws: Make this many independent draws, as the rows of the result.
+        seed: The same seed gives the same signs on the same back end. None is a fresh one.
+        backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
+
+    Returns:
+        int64 signs, of shape (n,) or (draws, n).
+    """
+    if draws is not None:
+        check_count("draws", draws)
+    rng, problem, start = generator(seed), Problem.of(A), to_host(as_floats(x, "x"))
+    if start.shape != (problem.n,):
+        raise InputError(
+            f"x must have one entry for each of the {problem.n} signs, not shape {start.shape}"
+        )
+    if (outside := abs(start) > 1 + _MEETS).any():
+        raise InputError(
+            f"x[{outside.argmax()}] is {start[outside.argmax()]}, which is outside [-1, 1]"
+        )
+    count = 1 if draws is None else draws
+    require_host_memory(16 * count * problem.n, f"{count} draws")
+
+    def solve(engine: Backend) -> Array:
+        points = np.tile(start.clip(-1, 1), (count, 1))
+        if not problem.largest:
+            return np.where(rng.uniform(-1, 1, points.shape) < points, 1, -1)
+        family = problem.family(engine)
+        for first in range(0, count, batch_size(family)):
+            part = points[first : first + batch_size(family)]
+            moving = engine.put(part)
+            for _ in walk(family, moving, rng, balanced=False):
+                pass
+            part[...] = to_host(moving)
+        return points
+
+    signs = run_on(choose_backend(backend, work=problem.work, data=problem.home), solve).astype(
+        np.int64
+    )
+    return to_module(array_module(problem.home, x), signs[0] if draws is None else signs)

@@ -1,0 +1,1 @@
+"""Exact maximum flow and minimum cut (thesis, chapter 2)."""

@@ -1,0 +1,128 @@
+"""The flow network."""
+
+import math
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host
+from gpuipm.errors import InputError
+from gpuipm.inputs import as_numbers, triplets
+from gpuipm.memory import require_host_memory
+from gpuipm.options import check_count
+
+#: The largest int64. Any larger capacity, infinity too, is held as this.
+HUGE = 2**63 - 1
+#: What a solve needs, and the most nodes or arcs that its 32-bit indices can count.
+_BYTES_PER_NODE, _BYTES_PER_ARC, _MAX_COUNT = 40, 300, 2**30
+
+
+class FlowNetwork:
+    """Arcs tails[i] -> heads[i] between nodes 0, 1, 2, ...
+
+    Parallel arcs, self-loops, and zero or infinite capacities are all allowed.
+
+    Args:
+        tails, heads: The ends of each arc.
+        capacities: One for each arc, or one number for all. Integers give an exact integer flow.
+        num_nodes: By default, one more than the largest node named.
+        directed: If False, each arc may carry flow either way, up to its capacity.
+
+    Attributes:
+        tails, heads, capacities, num_nodes, directed: As given, with arrays on the host.
+    """
+
+    def __init__(
+        self,
+        tails: Any,
+        heads: Any,
+        capacities: Any,
+        *,
+        num_nodes: int | None = None,
+        directed: bool = True,
+    ) -> None:
+        self.tails, self.heads = _nodes(tails, "tails"), _nodes(heads, "heads")
+        #: Private: the capacities as int64, exactly, if they were given as integers.
+        self.capacities, self.integers = _capacities(capacities, len(self.tails))
+        if not len(self.tails) == len(self.heads) == len(self.capacities):
+            raise InputError(
+                f"tails, heads and capacities must be equally long, not {len(self.tails)}, "
+                f"{len(self.heads)} and {len(self.capacities)}"
+            )
+        named = int(max(self.tails.max(initial=-1), self.heads.max(initial=-1))) + 1
+        if num_nodes is not None:
+            check_count("num_nodes", num_nodes)
+        self.num_nodes, self.directed = (
+            named if num_nodes is None else int(num_nodes),
+            bool(directed),
+        )
+        if named > self.num_nodes:
+            arc = int((np.maximum(self.tails, self.heads) >= self.num_nodes).argmax())
+            raise InputError(
+                f"arc {arc} joins nodes {self.tails[arc]} and {self.heads[arc]}, "
+                f"but nodes are numbered 0 to {self.num_nodes - 1}"
+            )
+        require_room(self.num_nodes, self.num_arcs)
+        #: Private: an empty array that lives where the input did, so that results can too.
+        self.home = array_module(tails, heads, capacities).zeros(0)
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, *, directed: bool = True) -> Self:
+        """An arc i -> j for each stored entry of a square matrix, in the order of `tocoo()`."""
+        matrix = matrix if is_sparse(matrix) else as_numbers(matrix, "the matrix")
+        if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"the matrix of capacities must be square, not {tuple(matrix.shape)}")
+        return cls(*triplets(matrix, "the matrix"), num_nodes=matrix.shape[0], directed=directed)
+
+    @property
+    def num_arcs(self) -> int:
+        """The number of arcs."""
+        return len(self.tails)
+
+    def __repr__(self) -> str:
+        return (
+            f"FlowNetwork(nodes={self.num_nodes}, arcs={self.num_arcs}, directed={self.directed})"
+        )
+
+
+def require_room(nodes: int, arcs: int) -> None:
+    """Refuse a network that is too large to solve here."""
+    what = f"a network of {nodes} nodes and {arcs} arcs"
+    require_host_memory(_BYTES_PER_NODE * nodes + _BYTES_PER_ARC * arcs, what)
+    if max(nodes, arcs) >= _MAX_COUNT:
+        raise InputError(f"{what} is past the limit of {_MAX_COUNT} of each")
+
+
+def _nodes(value: Any, name: str) -> Array:
+    array = to_host(as_numbers(value, name))
+    if array.ndim != 1:
+        raise InputError(f"{name} must be a vector of node numbers, not of shape {array.shape}")
+    wrong = ~((array >= 0) & (array < 2.0**62))
+    if array.dtype.kind == "f":
+        wrong |= array != np.floor(array)
+    if wrong.any():
+        arc = int(wrong.argmax())
+        raise InputError(f"{name}[{arc}] is {array[arc]}, but nodes are numbered 0, 1, 2, ...")
+    return array.astype(np.int64)
+
+
+def _capacities(value: Any, count: int) -> tuple[Array, Array | None]:
+    array = to_host(as_numbers(value, "capacities"))
+    if array.ndim > 1:
+        raise InputError(f"capacities must be a vector, not of shape {array.shape}")
+    array = np.full(count, array) if array.ndim == 0 else array
+    if not (valid := array >= 0).all():
+        arc = int(valid.argmin())
+        raise InputError(f"capacities[{arc}] is {array[arc]}, but a capacity must be zero or more")
+    if array.dtype.kind != "f":
+        integers = np.minimum(array.astype(np.uint64), HUGE).astype(np.int64)
+        return integers, integers
+    floats = array.astype(np.float64)
+    # A list of integers and infinities becomes floats in NumPy, which would lose digits.
+    listed = isinstance(value, list | tuple) or (
+        not on_device(value) and getattr(value, "dtype", "") == "O"
+    )
+    if listed and all(isinstance(item, Integral) or item == math.inf for item in value):
+        return floats, np.array([min(item, HUGE) for item in value], dtype=np.int64)
+    return floats, None

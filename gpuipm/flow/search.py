@@ -1,0 +1,86 @@
+"""Graph searches, compiled. Adjacency is a list of arcs for each node."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.compiled import compiled
+
+
+class Adjacency(NamedTuple):
+    """Node v has places pointers[v] to pointers[v + 1]: each an arc, and the node it leads to."""
+
+    pointers: Array
+    arcs: Array
+    others: Array
+
+
+def adjacency(n: int, tails: Array, heads: Array) -> Adjacency:
+    """The arcs out of each node, in their order."""
+    pointers, arcs = sort_by_key(n, tails)
+    return Adjacency(pointers, arcs, heads[arcs].astype(np.int32))
+
+
+@compiled
+def sort_by_key(n: int, keys: Array) -> tuple[Array, Array]:
+    """A stable counting sort of keys below n: where each key begins, and the permutation."""
+    pointers = np.zeros(n + 2, np.int64)
+    for key in keys:
+        pointers[key + 2] += 1
+    for key in range(n):
+        pointers[key + 2] += pointers[key + 1]
+    order = np.empty(len(keys), np.int32)
+    for i, key in enumerate(keys):
+        order[pointers[key + 1]] = i
+        pointers[key + 1] += 1
+    return pointers[:-1], order
+
+
+@compiled
+def distances(graph: Adjacency, start: int) -> Array:
+    """The fewest arcs from `start` to each node, or -1."""
+    distance = np.full(len(graph.pointers) - 1, -1, np.int32)
+    queue = np.empty(len(distance), np.int32)
+    distance[start], queue[0], done, size = 0, start, 0, 1
+    while done < size:
+        node = queue[done]
+        done += 1
+        for other in graph.others[graph.pointers[node] : graph.pointers[node + 1]]:
+            if distance[other] < 0:
+                distance[other], queue[size] = distance[node] + 1, other
+                size += 1
+    return distance
+
+
+@compiled
+def widest_first(graph: Adjacency, width: Array, start: int, goal: int) -> tuple[Array, int]:
+    """Search through arcs of the largest `width`, a small integer, for as long as there are any.
+
+    Returns each node's turn, with `goal` and those not yet reached last; and the largest w such
+    that a path with no arc below w reaches the goal, or -1 if there is no path.
+    """
+    n, level = len(graph.pointers) - 1, width.max()
+    turn = np.full(n, n, np.int64)
+    # One queue of places for each width, as linked lists.
+    first, last = np.full(level + 1, -1, np.int32), np.full(level + 1, -1, np.int32)
+    following = np.empty(len(graph.arcs), np.int32)
+    node, count = start, 0
+    while node != goal:
+        if turn[node] == n:
+            turn[node] = count
+            count += 1
+            for place in range(graph.pointers[node], graph.pointers[node + 1]):
+                if turn[graph.others[place]] == n:
+                    queue = min(width[graph.arcs[place]], level)
+                    if first[queue] < 0:
+                        first[queue] = place
+                    else:
+                        following[last[queue]] = place
+                    last[queue], following[place] = place, -1
+        while first[level] < 0:
+            level -= 1
+            if level < 0:
+                return turn, -1
+        node, first[level] = graph.others[first[level]], following[first[level]]
+    return turn, level

@@ -1,0 +1,131 @@
+"""`max_flow`: check the input, approach the optimum from inside, cross over, and certify."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import Backend
+from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
+from gpuipm.backend.selection import choose_backend, run_on
+from gpuipm.errors import InputError
+from gpuipm.flow.labelled import from_networkx, is_networkx
+from gpuipm.flow.network import FlowNetwork, require_room
+from gpuipm.flow.result import FlowIteration, FlowResult
+from gpuipm.laplacian.solve import WORK_PER_EDGE
+from gpuipm.options import check_choice
+from gpuipm.progress import Monitor, StopReason
+
+METHODS = ("primal-dual", "potential", "weighted")
+
+
+def max_flow(
+    network: Any,
+    source: Any,
+    sink: Any,
+    *,
+    method: str = "primal-dual",
+    time_limit: float | None = None,
+    backend: str | None = None,
+    verbose: bool = False,
+    callback: Callable[[FlowIteration], object] | None = None,
+) -> FlowResult:
+    """Find a maximum flow and a minimum cut, and verify them against each other.
+
+    A time limit, the callback or Ctrl-C ends the interior point method. The crossover then
+    finishes from there, so the answer is exact all the same.
+
+    Args:
+        network: A `FlowNetwork`; a square SciPy or cupyx sparse matrix of capacities; or a
+            NetworkX graph, whose edges without a "capacity" are infinite. For a graph, the
+            result follows the order of its `edges` and `nodes`.
+        source, sink: Two different nodes.
+        method: "primal-dual" is the fast one. "potential" and "weighted" are the thesis's.
+        time_limit: Take no interior point step after this many seconds.
+        backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
+        verbose: Print a line an iterate on standard error.
+        callback: Called with each record of the history. Return True to stop.
+
+    Raises:
+        InputError: The input is invalid, or the flow is unbounded or too large for int64.
+    """
+    check_choice("method", method, METHODS)
+    monitor = Monitor(verbose=verbose, callback=callback, time_limit=time_limit)
+    if is_networkx(network):
+        network, source, sink = from_networkx(network, source, sink)
+    elif is_sparse(network):
+        network = FlowNetwork.from_matrix(network)
+    if not isinstance(network, FlowNetwork):
+        raise InputError(
+            f"network must be a FlowNetwork, a sparse matrix or a NetworkX graph, "
+            f"not {type(network).__name__}"
+        )
+    nodes = _count_nodes(network, source, sink)
+    choice = choose_backend(backend, work=WORK_PER_EDGE * network.num_arcs, data=network.home)
+    return run_on(
+        choice,
+        lambda engine: _solve(network, int(source), int(sink), nodes, method, engine, monitor),
+    )
+
+
+def _count_nodes(network: FlowNetwork, source: Any, sink: Any) -> int:
+    """Check the terminals. A network with no nodes at all takes its size from them."""
+    for name, node in (("source", source), ("sink", sink)):
+        if isinstance(node, bool) or not isinstance(node, Integral):
+            raise InputError(f"the {name} must be a node's number, not {node!r}")
+        if node < 0 or (network.num_nodes and int(node) >= network.num_nodes):
+            raise InputError(
+                f"the {name} is {node}, but nodes are numbered 0 to {network.num_nodes - 1} "
+                "(num_nodes sets how many there are)"
+            )
+    if source == sink:
+        raise InputError(f"the source and the sink are both node {source}")
+    nodes = network.num_nodes or int(max(source, sink)) + 1
+    require_room(nodes, network.num_arcs)
+    return nodes
+
+
+def _solve(
+    network: FlowNetwork,
+    source: int,
+    sink: int,
+    nodes: int,
+    method: str,
+    engine: Backend,
+    monitor: Monitor[FlowIteration],
+) -> FlowResult:
+    # Imported late, since they load Numba.
+    from gpuipm.flow.bounds import Bounds
+    from gpuipm.flow.certificate import certify
+    from gpuipm.flow.crossover import cross_over
+    from gpuipm.flow.interior import approach
+    from gpuipm.flow.reduction import reduce_network
+
+    monitor.history.clear()
+    reduction = reduce_network(network, source, sink) if network.num_arcs else None
+    if reduction is None:
+        flow = np.zeros(network.num_arcs, np.float64 if network.integers is None else np.int64)
+        reason, interior_value, crossing = StopReason.CONVERGED, 0.0, monitor.seconds
+    else:
+        with np.errstate(all="ignore"):  # A NaN ends the method, and the best point is kept.
+            bounds = Bounds(engine, reduction.edges)
+            reason = approach(method, reduction.edges, bounds, monitor)
+        interior_value, crossing = bounds.lower * reduction.edges.unit, monitor.seconds
+        start = to_host(bounds.flow), to_host(bounds.source_side), bounds.upper
+        del bounds
+        flow = cross_over(network, reduction, *start)
+    proof, xp = certify(network, source, sink, flow, nodes), array_module(network.home)
+    return FlowResult(
+        value=proof.value,
+        flow=to_module(xp, flow),
+        source_side=to_module(xp, proof.source_side),
+        cut=to_module(xp, proof.cut),
+        interior_value=min(interior_value, float(proof.value)),
+        stop_reason=reason,
+        crossover_seconds=monitor.seconds - crossing,
+        method=method,
+        backend=engine.name,
+        iterations=monitor.iterations,
+        history=tuple(monitor.history),
+    )

@@ -1,0 +1,11 @@
+"""gpuipm inside other libraries: `gpuipm.interfaces.cvxpy` and `gpuipm.interfaces.networkx`."""
+
+import importlib
+from types import ModuleType
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import each on first use, since each needs a library that may not be installed."""
+    if name not in ("cvxpy", "networkx"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

@@ -1,0 +1,183 @@
+"""The thesis's motivating problems, each as one call on a graph."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import CPU, Array
+from gpuipm.backend.arrays import is_sparse, sum_by, to_host
+from gpuipm.errors import InputError
+from gpuipm.flow.labelled import is_networkx
+from gpuipm.flow.network import FlowNetwork
+from gpuipm.flow.solve import max_flow
+from gpuipm.inputs import as_floats, as_numbers, require_finite, triplets
+from gpuipm.memory import require_host_memory
+from gpuipm.options import check_count, generator
+from gpuipm.sdp.blocks import upper_entries
+from gpuipm.sdp.entries import COST, Entries
+from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.result import SDPResult, SDPStatus
+from gpuipm.sdp.solve import solve_sdp
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MaxCutResult:
+    """A cut, and a bound on all cuts.
+
+    Attributes:
+        value: The weight of the edges that cross the cut.
+        bound: No cut weighs more. It holds even if the relaxation was not solved to the end.
+        side: A mask of the nodes on one side, in the graph's order.
+    """
+
+    value: float
+    bound: float
+    side: Array
+
+    def __repr__(self) -> str:
+        return f"MaxCutResult(value={self.value:.9g}, bound={self.bound:.9g})"
+
+
+def max_cut(
+    graph: Any,
+    *,
+    weight: str | None = "weight",
+    rounds: int = 100,
+    seed: int | None = 0,
+    **options: Any,
+) -> MaxCutResult:
+    """Goemans and Williamson's relaxation, and the best cut of `rounds` random hyperplanes.
+
+    Args:
+        graph: An undirected NetworkX graph, or a symmetric matrix of weights, dense or sparse.
+        weight: The NetworkX attribute that holds weights. Where it is missing, they are 1.
+        rounds: The number of hyperplanes.
+        seed: For the hyperplanes.
+        options: Passed to `solve_sdp`.
+    """
+    check_count("rounds", rounds, least=1)
+    rng, (n, u, v, w) = generator(seed), _edges(graph, weight)
+    if not len(w):
+        return MaxCutResult(value=0.0, bound=0.0, side=np.zeros(n, dtype=bool))
+    nodes, degree = np.arange(n), sum_by(u, w, n) + sum_by(v, w, n)
+    parts = [(COST, u, v, -w / 4), (COST, nodes, nodes, degree / 4), (nodes, nodes, nodes, 1.0)]
+    result = solve_sdp(_single_block(n, parts, np.ones(n)), **options)
+
+    values, vectors = CPU.eigh(result.X[0][None])
+    sides = CPU.matmul(rng.standard_normal((rounds, n)) * np.sqrt(values.clip(0)), vectors[0].T) > 0
+    weights = [w[side[u] != side[v]].sum() for side in sides]
+    # Raising every y_i by the dual's error makes it feasible, and so a true bound.
+    shortfall = (result.errors[2] + result.errors[3]) * (
+        1 + max(abs(degree).max(), abs(w).max()) / 4
+    )
+    return MaxCutResult(
+        value=float(max(weights)),
+        bound=result.dual_objective + n * float(shortfall),
+        side=sides[np.argmax(weights)].copy(),
+    )
+
+
+def lovasz_theta(graph: Any, **options: Any) -> float:
+    """Lovasz's number, between the independence number and the complement's chromatic number.
+
+    Args:
+        graph: An undirected NetworkX graph, or a symmetric adjacency matrix. Loops are ignored.
+        options: Passed to `solve_sdp`. If its tolerance is missed, there is a RuntimeWarning.
+    """
+    n, u, v, _ = _edges(graph, None)
+    if not n:
+        return 0.0
+    require_host_memory(100 * n * n, f"the Lovasz number of {n} nodes")
+    nodes, edges = np.arange(n), 1 + np.arange(len(u))
+    parts = [(COST, *np.triu_indices(n), 1.0), (0, nodes, nodes, 1.0), (edges, u, v, 1.0)]
+    return _optimum(
+        solve_sdp(_single_block(n, parts, 1.0 * (np.arange(len(u) + 1) == 0)), **options)
+    )
+
+
+def bipartite_matching(graph: Any, **options: Any) -> list[tuple[Any, Any]]:
+    """A largest set of edges with no end in common, by `max_flow`.
+
+    Args:
+        graph: A bipartite NetworkX graph, whose edges are returned. Or a matrix, dense or sparse,
+            whose non-zeros join rows to columns; then pairs (row, column) are returned.
+        options: Passed to `max_flow`.
+    """
+    if is_networkx(graph):
+        edges, (n, left, right) = list(graph.edges()), _oriented(graph)
+    else:
+        matrix = graph if is_sparse(graph) else as_floats(graph, "the matrix")
+        if len(matrix.shape) != 2:
+            raise InputError(f"the matrix must have two dimensions, not shape {matrix.shape}")
+        rows, columns, values = map(to_host, triplets(matrix, "the matrix"))
+        require_finite(values, "the matrix's data")
+        left, columns, n = rows[values != 0], columns[values != 0], sum(matrix.shape)
+        edges, right = (
+            list(zip(left.tolist(), columns.tolist(), strict=True)),
+            columns + matrix.shape[0],
+        )
+    fed, drained = np.unique(left), np.unique(right)
+    tails = np.concatenate([left, np.full(len(fed), n), drained])
+    heads = np.concatenate([right, fed, np.full(len(drained), n + 1)])
+    flow = max_flow(FlowNetwork(tails, heads, 1, num_nodes=n + 2), n, n + 1, **options).flow
+    return [edges[arc] for arc in np.flatnonzero(flow[: len(edges)])]
+
+
+def _numbered_edges(graph: Any) -> tuple[Array, Array]:
+    number = {node: i for i, node in enumerate(graph)}
+    ends = np.array([(number[u], number[v]) for u, v in graph.edges()], dtype=np.int64).reshape(
+        -1, 2
+    )
+    return ends[:, 0], ends[:, 1]
+
+
+def _oriented(graph: Any) -> tuple[int, Array, Array]:
+    """The number of nodes, and each edge's end on the left and on the right."""
+    import networkx
+
+    try:
+        colours = networkx.bipartite.color(graph)
+    except networkx.NetworkXError:
+        raise InputError("the graph is not bipartite: it has a cycle of odd length") from None
+    (u, v), is_left = (
+        _numbered_edges(graph),
+        np.array([colours[node] for node in graph], dtype=bool),
+    )
+    return len(graph), np.where(is_left[u], u, v), np.where(is_left[u], v, u)
+
+
+def _edges(graph: Any, weight: str | None) -> tuple[int, Array, Array, Array]:
+    """The number of nodes, and the edges u < v with their weights. Parallel edges add up."""
+    if is_networkx(graph):
+        if graph.is_directed():
+            raise InputError("the graph must be undirected: pass graph.to_undirected()")
+        import scipy.sparse
+
+        (u, v), shape = _numbered_edges(graph), (len(graph),) * 2
+        w = as_floats([data.get(weight, 1) for *_, data in graph.edges(data=True)], "the weights")
+        graph = scipy.sparse.coo_array((np.tile(w, 2), (np.append(u, v), np.append(v, u))), shape)
+    matrix = graph if is_sparse(graph) else as_numbers(graph, "the graph")
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"the graph's matrix must be square, not of shape {matrix.shape}")
+    n = int(matrix.shape[0])
+    entries = Entries.join(
+        np, [upper_entries([matrix], n, COST, 0, lambda _: "the graph's matrix")]
+    )
+    entries = entries[entries.row != entries.column]
+    return n, entries.row, entries.column, entries.value
+
+
+def _single_block(n: int, parts: list[Any], b: Array) -> SDP:
+    """From tuples (matrix, row, column, value), in which scalars repeat."""
+    matrix, row, column, value = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+    )
+    return SDP.from_entries([n], Entries(matrix, 0 * row, row, column, value)[value != 0], b)
+
+
+def _optimum(result: SDPResult) -> float:
+    if result.status is not SDPStatus.OPTIMAL:
+        warnings.warn(f"the tolerance was missed: {result!r}", RuntimeWarning, stacklevel=3)
+    return (result.objective + result.dual_objective) / 2

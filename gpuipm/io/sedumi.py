@@ -1,0 +1,133 @@
+"""SeDuMi's .mat files: min c'x subject to A x = b and x in the cone K.
+
+x lists K.f free variables, K.l non-negative ones, second-order cones K.q, rotated ones K.r, and
+semidefinite matrices K.s, column by column. A second-order cone becomes the block on which the
+dual asks an arrow matrix to be semidefinite.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpuipm.backend import Array
+from gpuipm.backend.arrays import sum_by
+from gpuipm.errors import InputError
+from gpuipm.io.files import FilePath, file_error, read_bytes
+from gpuipm.io.matlab import read_variables
+from gpuipm.memory import require_host_memory
+from gpuipm.sdp.entries import COST, Entries
+from gpuipm.sdp.hermitian import embed
+from gpuipm.sdp.problem import SDP, matrix_bytes
+
+
+def read_sedumi(path: FilePath) -> SDP:
+    """Read a problem, which is marked as a minimisation."""
+    data = read_bytes(path)
+    try:
+        return _convert(read_variables(data, ("A", "At", "b", "c", "C", "K")))
+    except InputError as error:
+        raise file_error(path, None, str(error)) from None
+
+
+def _matrix(variables: dict[str, Any], *names: str) -> Any:
+    name = next((name for name in names if name in variables), None)
+    if name is None:
+        raise InputError(f"there is no variable {' or '.join(names)}")
+    if not scipy.sparse.issparse(matrix := variables[name]):
+        raise InputError(f"{name} must be a numeric matrix")
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"{names[0]} holds a NaN or an infinity")
+    return matrix
+
+
+def _vector(variables: dict[str, Any], *names: str) -> Array:
+    matrix = _matrix(variables, *names)
+    require_host_memory(16 * matrix.shape[0] * matrix.shape[1], names[0])
+    return matrix.toarray().ravel(order="F")
+
+
+def _field(variables: dict[str, Any], name: str) -> list[int]:
+    """The positive numbers in one field of K, which may be absent, empty or zero."""
+    K = variables.get("K")
+    if not isinstance(K, dict):
+        raise InputError("there is no structure K to describe the cone")
+    if name not in K:
+        return []
+    values = _vector({f"K.{name}": K[name]}, f"K.{name}")
+    if not (values == np.floor(values.real).clip(0, 2**40)).all():
+        raise InputError(f"K.{name} must hold whole numbers")
+    return [int(value) for value in values.real if value]
+
+
+def _convert(variables: dict[str, Any]) -> SDP:
+    f, l, q, r, s = (_field(variables, name) for name in "flqrs")  # noqa: E741
+    if _field(variables, "xcomplex"):
+        raise InputError("complex scalar variables (K.xcomplex) are not supported")
+    if 1 in r:
+        raise InputError("a rotated cone in K.r must have at least two variables")
+    b, c, A = _vector(variables, "b"), _vector(variables, "c", "C"), _matrix(variables, "A", "At")
+    length = sum(f + l + q + r) + sum(n * n for n in s)
+    if not length or len(c) != length or A.shape not in ((len(b), length), (length, len(b))):
+        raise InputError(
+            f"K describes {length} variables, but c has {len(c)}, b has {len(b)} and A is {A.shape}"
+        )
+    sizes = [-sum(l)] * bool(l) + q + [n - 1 for n in r] + s
+    require_host_memory(2 * matrix_bytes(sizes), "X and S")
+
+    # As in SeDuMi, each constraint is a column a of At, and says Re(a* x) = b.
+    by_rows = A.shape == (len(b), length) and (len(b) != length or "A" in variables)
+    At = (A.conj().T if by_rows else A).tocsc()
+    imaginary = np.array(_field(variables, "ycomplex"), dtype=np.int64) - 1
+    if (imaginary >= len(b)).any():
+        raise InputError("K.ycomplex names a constraint that is not there")
+    cost = scipy.sparse.csc_array(-c[:, None])
+    columns = scipy.sparse.hstack([cost, At, 1j * At[:, imaginary]], format="csr")
+    b = np.append(b.real, b.imag[imaginary])
+
+    require_host_memory(8 * sum(f) * (len(b) + 1), "the free variables' coefficients")
+    free, start = columns[: sum(f)].real.T.toarray(order="C"), sum(f)
+    first_psd = len(sizes) - len(s)
+    hermitian = {first_psd + k - 1 for k in _field(variables, "scomplex") if k <= len(s)}
+    parts = []
+    for block, (count, to_matrix) in enumerate(_cones(sum(l), q, r, s)):
+        part = columns[start : start + count]
+        part = (to_matrix @ (part if block in hermitian else part.real)).tocoo()
+        parts.append(_hermitian_part(part, block, sizes[block], block in hermitian))
+        start += count
+    real_sizes = [2 * n if block in hermitian else n for block, n in enumerate(sizes)]
+    problem = SDP.from_entries(real_sizes, Entries.join(np, parts), b, (free[0], free[1:]))
+    problem.minimize, problem.complex_blocks = True, frozenset(hermitian)
+    return problem
+
+
+def _cones(scalars: int, q: list[int], r: list[int], s: list[int]) -> Iterator[tuple[int, Any]]:
+    """For each block, its number of variables and the map from those to its flattened matrix."""
+    if scalars:
+        yield scalars, scipy.sparse.eye_array(scalars, format="csr")
+    for count, n, rotated in [(n, n, 0) for n in q] + [(n, n - 1, 1) for n in r]:
+        # [[t, z'], [z, t I]] for |z| <= t, and [[2 t, z'], [z, u I]] for |z|^2 <= 2 t u.
+        rest = np.arange(1, n)
+        places = np.concatenate([[0], rest * (n + 1), rest, rest * n])
+        variables = np.concatenate([[0], 0 * rest + rotated, rest + rotated, rest + rotated])
+        values = np.append(1.0 + rotated, np.ones(3 * len(rest)))
+        yield count, scipy.sparse.coo_array((values, (places, variables)), (n * n, count))
+    for n in s:
+        yield n * n, scipy.sparse.eye_array(n * n, format="csr")
+
+
+def _hermitian_part(columns: Any, block: int, n: int, is_complex: bool) -> Entries:
+    """(M + M*) / 2 for each column vec(M). Only that part acts on a Hermitian X."""
+    place, matrix, value = columns.row.astype(np.int64), columns.col.astype(np.int64), columns.data
+    column, row = np.divmod(place, n) if n > 0 else (place, place)
+    if is_complex:
+        (row, column, value), matrix, n = embed(row, column, value, n), np.tile(matrix, 4), 2 * n
+    n = abs(n)
+    keys, slot = np.unique(
+        (matrix * n + np.minimum(row, column)) * n + np.maximum(row, column), return_inverse=True
+    )
+    sums = sum_by(slot, np.where(row == column, value, value / 2), len(keys))
+    return Entries(
+        keys // (n * n) + COST, np.full(len(keys), block), keys // n % n, keys % n, sums
+    )[sums != 0]

@@ -1,0 +1,1 @@
+"""Weighted graph Laplacians: preconditioned conjugate gradients on either back end."""

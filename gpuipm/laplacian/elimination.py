@@ -1,0 +1,143 @@
+"""Approximate Cholesky factorisation of a Laplacian, after Kyng and Sachdeva (2016).
+
+Eliminating a vertex joins all its neighbours in a clique. Here the clique is replaced by a
+random tree with the same expectation, so the graph never gains edges. Weights are only added,
+multiplied and divided, so they may span any range. What flows to the ground is kept exactly.
+"""
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array, stable_order
+from gpuipm.backend.compiled import compiled
+from gpuipm.backend.structures import Csr, Elimination
+
+#: An edge is dropped if the path through the ground between its ends conducts 1 / this as much.
+_NEGLIGIBLE = 0.1
+#: Vertices go in rounds of about this share of those left, each round in the caller's order.
+#: The rounds keep the factor shallow for a device, and the order within them keeps a cache warm.
+_ROUND_SHARE = 0.4
+
+#: Up to this many neighbours are sorted by counting, which has no branch.
+_FEW = 64
+_TINY = 1e-300
+
+_EDGE = np.dtype([("weight", np.float64), ("other", np.int32), ("next", np.int32)])
+
+
+class Eliminator:
+    """Factorises Laplacians on one graph, for any weights."""
+
+    def __init__(self, n: int, tails: Array, heads: Array) -> None:
+        self._order = _choose_order(n, tails, heads)
+        rank = np.empty(n, np.int32)
+        rank[self._order] = np.arange(n)
+        self._first = np.minimum(rank[tails], rank[heads])
+        self._second = np.maximum(rank[tails], rank[heads])
+        self._room = 6 * len(tails) + 4
+
+    def factorize(self, weights: Array, ground: Array) -> Elimination:
+        """The factor for these edge weights, and each vertex's weight to the ground."""
+        n = len(self._order)
+        while True:
+            pointers = np.zeros(n + 1, np.int64)
+            columns, shares = np.empty(self._room, np.int32), np.empty(self._room)
+            edges, inverse_pivots = np.empty(len(weights), _EDGE), np.zeros(n)
+            head = _link(n, self._first, self._second, weights, edges)
+            if _eliminate(
+                head, edges, ground[self._order], (pointers, columns, shares), inverse_pivots
+            ):
+                rows = Csr(pointers, columns[: pointers[n]], shares[: pointers[n]])
+                return Elimination(self._order, rows, inverse_pivots)
+            self._room *= 2
+
+
+def _choose_order(n: int, tails: Array, heads: Array) -> Array:
+    """Random rounds, with hubs late."""
+    degree = np.bincount(tails, minlength=n) + np.bincount(heads, minlength=n)
+    relative = degree / max(1.0, np.median(degree) if n else 0.0)
+    # A race of exponential clocks, which run slower for vertices with more neighbours.
+    clock = np.random.default_rng(0).exponential(size=n) * relative**2
+    rounds = np.minimum(clock / _ROUND_SHARE, 1000).astype(np.int16)
+    return stable_order(rounds).astype(np.int32)
+
+
+@compiled
+def _link(n: int, first: Array, second: Array, weights: Array, edges: Array) -> Array:
+    """Put each edge in the list of whichever end goes first. Returns each list's head."""
+    head = np.full(n, -1, np.int32)
+    for e in range(len(weights)):
+        edges[e]["weight"], edges[e]["other"], edges[e]["next"] = (
+            weights[e],
+            second[e],
+            head[first[e]],
+        )
+        head[first[e]] = e
+    return head
+
+
+@compiled
+def _eliminate(
+    head: Array, edges: Array, ground: Array, entries: tuple[Array, ...], inverse_pivots: Array
+) -> bool:
+    """Fill in the factor. Returns False if it runs out of room."""
+    (pointers, columns, shares), n = entries, len(head)
+    place = np.full(n, -1, np.int32)
+    spare, found, other = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    total, weight, above = np.zeros(n), np.empty(n), np.empty(n + 1)
+    random, used = np.uint64(0x9E3779B97F4A7C15), 0
+    for vertex in range(n):
+        # Gather the neighbours, adding up parallel edges. Branches here would be mispredicted.
+        count, e = 0, head[vertex]
+        while e >= 0:
+            edge = edges[np.uintp(e)]
+            u = np.uintp(edge["other"])
+            is_new = place[u] < 0
+            at = np.uintp(count if is_new else place[u])
+            place[u], spare[at], found[at] = at, e, u
+            total[at] += edge["weight"]
+            count, e = count + is_new, edge["next"]
+        degree, leak = 0, ground[vertex]
+        for i in range(count):
+            u, w = np.uintp(found[i]), total[i]
+            place[u], total[i], found[degree], above[degree] = -1, 0.0, u, w
+            degree += w > _NEGLIGIBLE * min(leak, ground[u])
+        if used + degree + 3 > len(columns):
+            return False
+
+        if degree > _FEW:
+            order = np.argsort(above[:degree])
+            weight[:degree], other[:degree] = above[order], found[order]
+        else:
+            for i in range(degree):
+                rank = 0
+                for j in range(degree):
+                    rank += (above[j] < above[i]) | ((above[j] == above[i]) & (j < i))
+                weight[np.uintp(rank)], other[np.uintp(rank)] = above[i], found[i]
+        above[degree] = 0.0
+        for i in range(degree - 1, -1, -1):
+            above[i] = above[i + 1] + weight[i]
+        pivot = above[0] + leak
+        inverse_pivots[vertex] = inverse = 1 / pivot if pivot > _TINY else 0.0
+
+        for i in range(degree):
+            u, share = np.uintp(other[i]), weight[i] * inverse
+            columns[used], shares[used] = u, share
+            ground[u] += share * leak
+            used += 1
+            if i == degree - 1:
+                break
+            # Join this neighbour to one heavier one, chosen in proportion to weight.
+            random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            target = above[i + 1] * (np.int64(random >> np.uint64(11)) * 2.0**-53)
+            low, span = i + 1, degree - i - 1
+            while span > 1:
+                half = span >> 1
+                low += half * (above[np.uintp(low + half)] > target)
+                span -= half
+            edge, first = edges[np.uintp(spare[i])], np.uintp(min(other[i], other[low]))
+            edge["weight"], edge["other"] = share * above[i + 1], max(other[i], other[low])
+            edge["next"], head[first] = head[first], spare[i]
+        while used & 3:
+            columns[used], shares[used], used = vertex, 0.0, used + 1
+        pointers[vertex + 1] = used
+    return True

@@ -1,0 +1,41 @@
+"""Complex Hermitian blocks as real ones of twice the order: M -> [[Re M, -Im M], [Im M, Re M]].
+
+That map keeps eigenvalues. Its adjoint takes the real X back, and keeps every inner product.
+"""
+
+from typing import Any
+
+from gpuipm.backend.arrays import Array, array_module, is_sparse
+
+
+def is_complex(value: Any) -> bool:
+    """Whether an array or a sparse matrix has a complex type."""
+    return value.dtype.kind == "c"
+
+
+def embed(rows: Array, columns: Array, values: Array, n: int) -> tuple[Array, Array, Array]:
+    """The real matrix's entries, four for each complex one."""
+    join = array_module(values).concatenate
+    return (
+        join([rows, rows + n, rows + n, rows]),
+        join([columns, columns + n, columns, columns + n]),
+        join([values.real, values.real, values.imag, -values.imag]),
+    )
+
+
+def embedded(matrices: Any) -> Any:
+    """The real form of a matrix, dense or sparse, or of a dense stack."""
+    n = matrices.shape[-1]
+    if is_sparse(matrices):
+        coo = matrices.tocoo()
+        rows, columns, values = embed(coo.row, coo.col, coo.data + 0j, n)
+        return type(coo)((values, (rows, columns)), shape=(2 * n, 2 * n))
+    matrices = matrices if is_complex(matrices) else matrices + 0j
+    join, real, imaginary = array_module(matrices).concatenate, matrices.real, matrices.imag
+    return join([join([real, -imaginary], axis=-1), join([imaginary, real], axis=-1)], axis=-2)
+
+
+def folded(matrix: Array) -> Array:
+    """The adjoint of the embedding. It gives X, and twice S."""
+    n = len(matrix) // 2
+    return matrix[:n, :n] + matrix[n:, n:] + 1j * (matrix[n:, :n] - matrix[:n, n:])

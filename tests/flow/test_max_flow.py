@@ -1,0 +1,232 @@
+"""`max_flow` against an independent solver, on ordinary and odd networks."""
+
+import pickle
+from math import inf
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gpuipm
+from gpuipm import FlowNetwork, InputError, gallery
+from gpuipm.backend.arrays import on_device
+from gpuipm.flow import crossover
+from gpuipm.flow.solve import METHODS
+from tests.flow.oracle import solve_and_check
+from tests.shared_data import shared_file, shared_table
+
+CAPACITIES = [
+    lambda rng: 1,
+    lambda rng: int(rng.integers(4)),
+    lambda rng: int(rng.integers(1000)),
+    lambda rng: int(2 ** rng.uniform(0, 56)),
+    lambda rng: inf if rng.random() < 0.3 else int(rng.integers(9)),
+    lambda rng: int(rng.integers(5)) / 10,
+    lambda rng: inf if rng.random() < 0.1 else float(10 ** rng.uniform(-3, 3)),
+]
+
+
+def random_arcs(seed):
+    rng = np.random.default_rng(seed)
+    n, draw = int(rng.integers(2, 25)), CAPACITIES[seed % len(CAPACITIES)]
+    ends = rng.integers(n, size=(rng.integers(n, 6 * n), 2)).tolist()
+    return [(u, v, draw(rng)) for u, v in ends], n
+
+
+def as_arcs(network, source, sink):
+    columns = network.tails.tolist(), network.heads.tolist(), network.capacities.tolist()
+    return list(zip(*columns, strict=True)), source, sink
+
+
+@pytest.mark.parametrize("first", range(0, 700, 100))
+def test_random_networks(first):
+    for seed in range(first, first + 100):
+        arcs, n = random_arcs(seed)
+        solve_and_check(arcs, 0, n - 1, nodes=n, directed=seed % 3 > 0)
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("seed", range(14))
+def test_random_networks_by_the_thesis(method, seed):
+    arcs, n = random_arcs(seed)
+    solve_and_check(arcs, 0, n - 1, nodes=n, directed=seed % 3 > 0, method=method)
+
+
+@pytest.mark.parametrize("steps", [0, 1])
+def test_the_crossover_finishes_from_any_stop(steps):
+    for seed in range(100):
+        arcs, n = random_arcs(seed)
+        solve_and_check(arcs, 0, n - 1, nodes=n, callback=lambda record: record.iteration == steps)
+
+
+ODD = {
+    "no arcs": [],
+    "one arc": [(0, 1, 7)],
+    "parallel and antiparallel": [(0, 2, 3), (0, 2, 4), (2, 3, 5), (3, 2, 9), (2, 3, 1), (3, 1, 9)],
+    "loops, zeros, and arcs backwards": [
+        (0, 0, 5),
+        (2, 2, inf),
+        (0, 2, 0),
+        (2, 0, 4),
+        (1, 0, 3),
+        (0, 1, 2),
+    ],
+    "unreachable": [(0, 2, 5), (3, 1, 5)],
+    "a dead end": [(0, 2, 5), (2, 3, 9), (2, 1, 1), (4, 2, 1)],
+    "ties": [(0, 2, 3), (2, 3, 3), (3, 1, 3)],
+    "float ties": [(0, 2, 0.1), (0, 2, 0.2), (2, 1, 0.3)],
+    "2^31": [(0, 2, 2**31), (0, 2, 2**31), (2, 1, 2**33)],
+    "2^62": [
+        (0, 2, 2**61 + 1),
+        (0, 3, 2**61),
+        (2, 3, inf),
+        (3, 2, 2**62),
+        (3, 1, 2**62 - 1),
+        (2, 1, 1),
+    ],
+    "huge but not binding": [(0, 2, 2**63 - 1), (0, 2, 10**30), (2, 3, 3), (3, 1, 2**63 - 1)],
+    "tiny": [(0, 2, 1e-300), (2, 1, 3e-300), (0, 1, 1e-305)],
+    "vast": [(0, 2, 1e300), (2, 1, 1.7e308), (0, 1, 1e295)],
+}
+
+
+@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize("name", ODD)
+def test_odd_networks(backend, name, directed):
+    solve_and_check(ODD[name], 0, 1, nodes=6, directed=directed, backend=backend)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        gallery.grid_network(12, 12),
+        gallery.grid_network(5, 5, 5),
+        gallery.genrmf_network(6, 3),
+        gallery.genrmf_network(2, 25),
+        gallery.matching_network(80),
+    ],
+)
+def test_families_are_solved_from_inside(backend, problem):
+    result = solve_and_check(*as_arcs(*problem), backend=backend)
+    assert (result.backend, result.stop_reason) == (backend, "converged")
+    assert 0.99 * result.value <= result.interior_value <= result.value
+    assert all(
+        r.value <= result.value * (1 + 1e-9) <= r.upper_bound * (1 + 2e-9) for r in result.history
+    )
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_the_thesis_on_every_back_end(backend, method):
+    result = solve_and_check(ODD["parallel and antiparallel"], 0, 1, method=method, backend=backend)
+    assert result.interior_value >= 0.99 * result.value
+
+
+def test_rounding_leaves_little_to_finish(monkeypatch):
+    def spy(n, tails, heads, *rest):
+        flow = round_flow(n, tails, heads, *rest)
+        balance = np.bincount(heads, flow, n + 2) - np.bincount(tails, flow, n + 2)
+        delivered.append(balance[n + 1] + np.minimum(balance[:n], 0).sum())
+        return flow
+
+    round_flow, delivered = crossover.round_flow, []
+    monkeypatch.setattr(crossover, "round_flow", spy)
+    value = gpuipm.max_flow(*gallery.matching_network(5000)).value
+    assert delivered[0] >= 0.98 * value
+
+
+def test_long_path():
+    n = 10**5
+    capacities = np.random.default_rng(0).integers(5, 100, n)
+    result = gpuipm.max_flow(FlowNetwork(np.arange(n), np.arange(1, n + 1), capacities), 0, n)
+    assert (result.flow == 5).all()
+    assert result.cut.tolist() == [capacities.argmin()]
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, np.uint64, np.float32, bool])
+def test_narrow_types(dtype):
+    tails, heads = np.array([[0, 0, 0], [127, 127, 127]], dtype=np.int8)
+    result = gpuipm.max_flow(
+        FlowNetwork(tails, heads, np.full(3, 100).astype(dtype)), np.int8(0), 127
+    )
+    assert result.value == (3 if dtype is bool else 300)
+
+
+def test_sparse_matrix_and_result():
+    matrix = scipy.sparse.csr_array([[0, 5, 2], [0, 0, 3], [4, 0, 0]])
+    result = pickle.loads(pickle.dumps(gpuipm.max_flow(matrix, 0, 2)))
+    assert (result.value, result.flow.tolist(), result.cut.tolist()) == (5, [3, 2, 3, 0], [1, 2])
+    assert gpuipm.max_flow(FlowNetwork.from_matrix(matrix, directed=False), 0, 2).value == 9
+    assert gpuipm.max_flow(FlowNetwork([], [], []), 0, 1).value == 0
+
+
+def test_device_matrix_in_device_arrays_out(cuda):
+    from cupyx.scipy.sparse import coo_matrix
+
+    result = gpuipm.max_flow(
+        coo_matrix(scipy.sparse.coo_matrix([[0, 5.0, 2], [0, 0, 3], [4, 0, 0]])), 0, 2
+    )
+    assert all(map(on_device, (result.flow, result.cut, result.source_side)))
+    assert result.flow.tolist() == [3, 2, 3, 0]
+
+
+def test_a_limit_still_gives_the_exact_answer():
+    def interrupt(record):
+        raise KeyboardInterrupt
+
+    problem = as_arcs(*gallery.grid_network(9, 9))
+    assert solve_and_check(*problem, time_limit=0).stop_reason == "time_limit"
+    assert solve_and_check(*problem, callback=interrupt).stop_reason == "interrupted"
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda f: 0 * f, "not maximum"),
+        (lambda f: f * [1, 0, 1], "not conserved"),
+        (lambda f: 9 * f, "exceeds"),
+        (lambda f: f + np.array([0, 1, 1]), "cycle"),
+    ],
+)
+def test_a_wrong_flow_is_never_returned(monkeypatch, fault, message):
+    cross_over = crossover.cross_over
+    monkeypatch.setattr(
+        crossover,
+        "cross_over",
+        lambda *arguments: np.r_[fault(cross_over(*arguments)[:3]), 2 * (message != "not maximum")],
+    )
+    with pytest.raises(RuntimeError, match=message):
+        gpuipm.max_flow(FlowNetwork([0, 2, 3, 3], [2, 3, 2, 1], [2, 5, 5, 2]), 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("network", "terminals", "message"),
+    [
+        (([0], [1], [1]), (0, 0), "both node 0"),
+        (([0], [1], [1]), (0, 2), "sink is 2, but nodes are numbered 0 to 1"),
+        (([0], [1], [1]), (-1, 1), "source is -1"),
+        (([0], [1], [1]), ("a", 1), "source must be a node's number"),
+        (([0], [1], [-1]), (0, 1), r"capacities\[0\] is -1"),
+        (([0, 0], [1, 1], [1, np.nan]), (0, 1), r"capacities\[1\] is nan"),
+        (([0], [-1], [1]), (0, 1), r"heads\[0\] is -1"),
+        (([0.5], [1], [1]), (0, 1), r"tails\[0\] is 0.5"),
+        (([0], [1, 2], [1]), (0, 1), "equally long"),
+        (([0], [10**13], [1]), (0, 1), "would need 400 TB"),
+        (([0, 2], [2, 1], [inf, inf]), (0, 1), "unbounded"),
+        (([0] * 3, [1] * 3, [2**62] * 3), (0, 1), r"past the 2\^63"),
+        (([0] * 3, [1] * 3, [1e308] * 3), (0, 1), "more than a float"),
+    ],
+)
+def test_bad_input_is_named(network, terminals, message):
+    with pytest.raises(InputError, match=message):
+        gpuipm.max_flow(FlowNetwork(*network), *terminals)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_published_networks(method):
+    # The thesis's methods take hundreds of steps, so they get only the smaller files here.
+    limit = inf if method == "primal-dual" else 4700
+    for row in shared_table("flow/SOURCES.tsv"):
+        network, source, sink = gpuipm.read_dimacs(shared_file(f"flow/{row['file']}"))
+        if network.num_arcs < limit:
+            result = gpuipm.max_flow(network, source, sink, method=method)
+            assert (result.value, result.stop_reason) == (int(row["optimum"]), "converged")

@@ -1,0 +1,111 @@
+"""NetworkX graphs, and the graph problems, against NetworkX and known values."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+import gpuipm
+from gpuipm.interfaces.networkx import flow_func
+
+
+@pytest.mark.parametrize("seed", range(90))
+def test_flow_func_agrees_with_networkx(seed):
+    rng = np.random.default_rng(seed)
+    G = nx.relabel_nodes(
+        nx.gnp_random_graph(12, 0.3, seed, directed=seed % 2), lambda i: ("node", i)
+    )
+    for *_, data in G.edges(data=True):
+        if rng.random() < 0.85:
+            data["size"] = int(rng.integers(9)) if seed % 3 else float(rng.lognormal(0, 3))
+    arguments = G, ("node", 0), ("node", 11), "size"
+    try:
+        expected = nx.maximum_flow_value(*arguments, flow_func=nx.flow.edmonds_karp)
+    except nx.NetworkXUnbounded:
+        with pytest.raises(nx.NetworkXUnbounded):
+            nx.maximum_flow(*arguments, flow_func=flow_func)
+        return
+    value, flows = nx.maximum_flow(*arguments, flow_func=flow_func)
+    cut_value, (near, far) = nx.minimum_cut(*arguments, flow_func=flow_func)
+    crossing = sum(size for *_, size in nx.edge_boundary(G, near, far, data="size"))
+    assert [value, cut_value, crossing, sum(flows["node", 0].values())] == pytest.approx(
+        [expected] * 4
+    )
+
+
+def test_multigraph_with_labels():
+    G = nx.MultiDiGraph([("s", "a", {"capacity": 2}), ("s", "a", {"capacity": 3}), ("a", "t", {})])
+    result = gpuipm.max_flow(G, "s", "t")
+    assert (result.value, result.flow.tolist(), result.source_side.tolist()) == (
+        5,
+        [2, 3, 5],
+        [True, False, False],
+    )
+    with pytest.raises(gpuipm.InputError, match="the sink, 'z', is not a node"):
+        gpuipm.max_flow(G, "s", "z")
+    G.add_edge("a", "s", capacity=-1)
+    with pytest.raises(gpuipm.InputError, match=r"edge \('a', 's'\) has capacity -1"):
+        gpuipm.max_flow(G, "s", "t")
+
+
+@pytest.mark.parametrize(
+    ("graph", "theta"),
+    [
+        (nx.cycle_graph(5), 5**0.5),
+        (nx.petersen_graph(), 4),
+        (nx.complete_graph(4), 1),
+        (nx.empty_graph(3), 3),
+        (nx.Graph(), 0),
+    ],
+)
+def test_lovasz_theta(graph, theta):
+    assert gpuipm.lovasz_theta(graph) == pytest.approx(theta, rel=1e-6)
+    assert gpuipm.lovasz_theta(nx.to_numpy_array(graph) > 0) == pytest.approx(theta, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_max_cut_brackets_the_true_one(seed):
+    G = nx.gnp_random_graph(10, 0.5, seed)
+    nx.set_edge_attributes(
+        G, dict(zip(G.edges, np.random.default_rng(seed).random(99), strict=False)), "weight"
+    )
+    subsets = itertools.chain.from_iterable(itertools.combinations(G, size) for size in range(6))
+    true = max(nx.cut_size(G, subset, weight="weight") for subset in subsets)
+    result = gpuipm.max_cut(G)
+    assert result.value == pytest.approx(
+        nx.cut_size(G, np.flatnonzero(result.side), weight="weight")
+    )
+    assert result.value - 1e-9 <= true <= result.bound
+    assert true <= gpuipm.max_cut(G, max_iterations=0).bound
+
+
+@pytest.mark.parametrize(("n", "p"), [(60, 0.1), (100, 0.5), (200, 0.02)])
+def test_max_cut_meets_the_guarantee(n, p):
+    result = gpuipm.max_cut(nx.to_scipy_sparse_array(nx.gnp_random_graph(n, p, 0)))
+    assert 0.878 * result.bound <= result.value <= result.bound
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_bipartite_matching(seed):
+    matrix = scipy.sparse.random_array((30, 20), density=0.02 * seed, rng=seed, format="csr")
+    size = (maximum_bipartite_matching(matrix) >= 0).sum()
+    pairs = gpuipm.bipartite_matching(matrix)
+    assert len({i for i, _ in pairs}) == len({j for _, j in pairs}) == len(pairs) == size
+    assert all(matrix[pair] for pair in pairs)
+    G = nx.relabel_nodes(nx.bipartite.from_biadjacency_matrix(matrix), str)
+    matching = gpuipm.bipartite_matching(G)
+    assert (nx.is_matching(G, set(matching)), len(matching)) == (True, size)
+
+
+def test_bad_graphs_are_named():
+    for function, graph, message in [
+        (gpuipm.bipartite_matching, nx.cycle_graph(3), "not bipartite"),
+        (gpuipm.max_cut, nx.DiGraph([(0, 1)]), "undirected"),
+        (gpuipm.max_cut, [[0, 1], [0, 0]], "not symmetric"),
+        (gpuipm.lovasz_theta, np.ones((2, 3)), "square"),
+    ]:
+        with pytest.raises(gpuipm.InputError, match=message):
+            function(graph)

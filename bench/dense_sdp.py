@@ -16,7 +16,14 @@ from typing import Any
 from unittest import mock
 
 from bench import harness
-from bench.sdp_solvers import Run, csdp_reading_seconds, installed_solvers, qics_dense, warm_up_qics
+from bench.sdp_solvers import (
+    Run,
+    csdp_reading_seconds,
+    dsdp,
+    installed_solvers,
+    qics_dense,
+    warm_up_qics,
+)
 
 _SIZES = ((200, 100), (400, 200))
 _SHAPES: tuple[dict[str, Any], ...] = (
@@ -56,6 +63,8 @@ def peers(options: argparse.Namespace) -> None:
                 if name == "qics":
                     with contextlib.closing(harness.Worker(warm_up_qics)) as worker:
                         run = worker.call(options.timeout, qics_dense, n, m) or Run(options.timeout)
+                elif name == "dsdp":  # Its own start lies outside its default bound on y here.
+                    run = dsdp(path, options.timeout, "-boundy", "1e10")
                 else:
                     run = solvers[name](path, options.timeout)
                 seconds = run.solve_seconds

@@ -55,6 +55,7 @@ def reading(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "dense.dat-s"
         gpuipm.write_sdp(path, gpuipm.gallery.dense_sdp(140, 100))
+        gpuipm.read_sdp(path)  # The first call loads the compiled scanner.
         seconds, problem = harness.best_time(lambda: gpuipm.read_sdp(path))
     harness.print_heading("entries", "seconds", "million entries a second")
     harness.print_row([len(problem.entries), seconds, len(problem.entries) / seconds / 1e6])

@@ -21,7 +21,7 @@ from bench import harness
 from bench.sdp_solvers import TOL, Run, installed_solvers, run_command
 
 #: Below this a peer's time is mostly starting up, so differences are shown and not ratios.
-_LONG_SECONDS = 0.3
+LONG_SECONDS = 0.3
 _COMPILED_PEERS = ("csdp", "sdpa", "dsdp")
 
 Results = dict[str, dict[str, Run]]
@@ -124,14 +124,14 @@ def _print_summary(results: Results) -> None:
     if len(compiled := [peer for peer in solvers if peer in _COMPILED_PEERS]) > 1:
         rivals["fastest of " + ", ".join(compiled)] = compiled
     harness.print_heading(
-        "against", f"problems of {_LONG_SECONDS} s or more", "geometric mean ratio",
+        "against", f"problems of {LONG_SECONDS} s or more", "geometric mean ratio",
         "worst ratio", "worst excess on the others, s",
     )  # fmt: skip
     for title, peers in rivals.items():
         ratios, excess = {}, {}
         for name, runs in results.items():
             ours, theirs = runs["gpuipm"].seconds, min(runs[peer].seconds for peer in peers)
-            if theirs >= _LONG_SECONDS:
+            if theirs >= LONG_SECONDS:
                 ratios[name] = ours / theirs
             else:
                 excess[name] = ours - theirs

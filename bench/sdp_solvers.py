@@ -51,7 +51,7 @@ def installed_solvers(stack: contextlib.ExitStack, method: str = "auto") -> dict
         return lambda path, limit: worker.call(limit, function, path, *extra) or Run(limit)
 
     solvers = {"gpuipm": warm(_gpuipm, warm_up_gpuipm, method)}
-    commands = {"csdp": ("csdp", _csdp), "sdpa": ("sdpa", _sdpa), "dsdp": ("dsdp5", _dsdp)}
+    commands = {"csdp": ("csdp", _csdp), "sdpa": ("sdpa", _sdpa), "dsdp": ("dsdp5", dsdp)}
     solvers |= {name: run for name, (program, run) in commands.items() if shutil.which(program)}
     if importlib.util.find_spec("qics"):
         solvers["qics"] = warm(_qics, warm_up_qics)
@@ -182,8 +182,9 @@ def _sdpa(path: Path, limit: float) -> Run:
     )
 
 
-def _dsdp(path: Path, limit: float) -> Run:
-    command = ["dsdp5", str(path), "-gaptol", str(TOL), "-print", "1"]
+def dsdp(path: Path, limit: float, *options: str) -> Run:
+    """DSDP, with any further command-line options."""
+    command = ["dsdp5", str(path), "-gaptol", str(TOL), "-print", "1", *options]
     seconds, megabytes, text = run_command(command, limit)
     iterations = _numbers(r"^(?=\d+ +\S+e[-+]\d+ +\S+e)", text)
     solve = max(_numbers("DSDP Solve Time:", text), default=math.nan)

@@ -1,9 +1,10 @@
 """What every solver does between iterations: keep a history, print it, and honour limits."""
 
+import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import StrEnum
 from numbers import Real
 from typing import Generic, Protocol, TypeVar
@@ -22,6 +23,20 @@ class StopReason(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
+
+
+@contextlib.contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Ctrl-C while a compiled loop builds its result arrives as a SystemError. Undo that."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 class Record(Protocol):

@@ -98,10 +98,11 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def sandwich(self, g: Array, stacks: Array, v: Array) -> Array:
+    def sandwich(self, g: Array, stacks: Array, v: Array, *, triangular: bool = False) -> Array:
         """V' A_j G, of shape (m, k, r, s), for G of shape (k, n, s) and V of shape (k, n, r).
 
-        Each A_j is symmetric. This is cheapest when V is the narrower of the two.
+        Each A_j is symmetric. This is cheapest when V is the narrower of the two. Saying that G
+        is lower `triangular` may save half of its product. All three may be float32.
         """
 
     @abstractmethod

@@ -46,7 +46,8 @@ def _column_major(matrix: Array) -> tuple[Array, bool]:
 def _gemm(a: Array, b: Array, out: Array) -> None:
     """out = a @ b, computed as out' = b' a'."""
     (first, flip_first), (second, flip_second) = _column_major(b.T), _column_major(a.T)
-    blas.dgemm(1.0, first, second, 0.0, out.T, flip_first, flip_second, overwrite_c=True)
+    gemm = blas.sgemm if out.dtype == np.float32 else blas.dgemm
+    gemm(1.0, first, second, 0.0, out.T, flip_first, flip_second, overwrite_c=True)
 
 
 def _is_batch(matrices: Array) -> bool:
@@ -95,7 +96,7 @@ class CpuBackend(Backend):
             return np.zeros((*a.shape[:-1], columns))
         if a.ndim == 3 and max(rows, inner, columns) <= _SMALL_ORDER:
             return np.ascontiguousarray(a @ b)
-        out = np.empty((*a.shape[:-1], columns))
+        out = np.empty((*a.shape[:-1], columns), np.result_type(a, b))
         for index in np.ndindex(a.shape[:-2]):
             _gemm(a[index], b[index], out[index])
         return out
@@ -177,22 +178,26 @@ class CpuBackend(Backend):
             packed *= weights
         return out.reshape(m, k * len(positions))
 
-    def sandwich(self, g: Array, stacks: Array, v: Array) -> Array:
+    def sandwich(self, g: Array, stacks: Array, v: Array, *, triangular: bool = False) -> Array:
         (m, k, n, _), r, s = stacks.shape, v.shape[-1], g.shape[-1]
         if n == 1:
             return stacks * (transposed(v) * g)
         if n <= _SMALL_ORDER or not m * r * s:
             return np.ascontiguousarray(transposed(v) @ stacks @ g)
-        out = np.empty((m, k, r, s))
+        out = np.empty((m, k, r, s), stacks.dtype)
+        trmm = blas.strmm if out.dtype == np.float32 else blas.dtrmm
         step = max(1, _CHUNK_ENTRIES // (n * r))
         for block in range(k):
             for start in range(0, m, step):
                 # The matrices are piled into one tall one, so that both products are large.
                 tall = stacks[start : start + step, block].reshape(-1, n)
-                half = (
-                    self.matmul(v[block].T, tall.T).reshape(r, -1, n).swapaxes(0, 1).reshape(-1, n)
-                )
+                half = self.matmul(v[block].T, tall.T).reshape(r, -1, n)
                 target = out[start : start + step, block]
+                if k == 1 and triangular:
+                    target[...] = half.swapaxes(0, 1)
+                    trmm(1.0, g[block].T, target.reshape(-1, n).T, overwrite_b=True)
+                    continue
+                half = half.swapaxes(0, 1).reshape(-1, n)
                 if k == 1:
                     _gemm(half, g[block], target.reshape(-1, s))
                 else:

@@ -135,11 +135,11 @@ class CudaBackend(Backend):
             self.launch("pack_svec", blocks_for(32 * count * n), whole, out[part], count, n)
         return out
 
-    def sandwich(self, g: Array, stacks: Array, v: Array) -> Array:
+    def sandwich(self, g: Array, stacks: Array, v: Array, *, triangular: bool = False) -> Array:
         (m, k, n, _), r, s = stacks.shape, v.shape[-1], g.shape[-1]
         if n == 1:
             return self.xp.ascontiguousarray(stacks * (transposed(v) * g))
-        out = self.xp.empty((m, k, r, s))
+        out = self.xp.empty((m, k, r, s), dtype=stacks.dtype)
         # Each block's matrices are piled into one tall one, so that both products are large.
         for part in self._chunks(m, k * n * (n if k > 1 else max(r, s))):
             count = len(out[part])

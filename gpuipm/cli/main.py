@@ -10,6 +10,7 @@ from gpuipm import __version__
 from gpuipm.cli import doctor, flow, sdp, signs
 from gpuipm.cli.common import BAD_INPUT, NO_ANSWER
 from gpuipm.errors import BackendError, InputError
+from gpuipm.progress import plain_interrupts
 
 _COMMANDS = {"sdp": sdp, "flow": flow, "signs": signs, "doctor": doctor}
 
@@ -32,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     options = parser.parse_args(arguments)
     try:
-        code = _COMMANDS[options.command].run(options)
+        with plain_interrupts():
+            code = _COMMANDS[options.command].run(options)
         sys.stdout.flush()
     except (InputError, BackendError, ImportError) as error:
         return _fail(str(error), BAD_INPUT)

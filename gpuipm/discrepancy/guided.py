@@ -34,9 +34,11 @@ _REPORT_EVERY = 100
 def guided(family: Family, best: Incumbent, restarts: int | None, rng: np.random.Generator) -> None:
     """Improve `best`, through `restarts` tries in batches."""
     if is_enumerable(family):
-        for signs, values in enumerate_signs(family, balanced=best.balanced):
+        for batch, (signs, values) in enumerate(enumerate_signs(family, balanced=best.balanced)):
             best.offer(signs, values)
-            best.report("enumeration", signs, family.backend.xp.minimum(values, best.value))
+            best.note(signs)
+            if batch % _REPORT_EVERY == 0:
+                best.report("enumeration", signs, family.backend.xp.minimum(values, best.value))
         best.bound = best.value
         return
     if isinstance(family, Matrices):

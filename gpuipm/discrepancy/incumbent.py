@@ -6,7 +6,7 @@ from gpuipm.backend import Array
 from gpuipm.discrepancy.family import Family
 from gpuipm.discrepancy.result import DiscrepancyIteration
 from gpuipm.discrepancy.signing import nearest_signs
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, plain_interrupts
 
 
 class _Stop(Exception):
@@ -36,7 +36,8 @@ class Incumbent:
     def run(self, stages: Callable[[], None]) -> StopReason:
         """Run a method. If it is cut short, its latest points are rounded and considered."""
         try:
-            stages()
+            with plain_interrupts():
+                stages()
         except (_Stop, KeyboardInterrupt) as stop:
             if self._latest is not None:
                 self.offer(nearest_signs(self._latest, balanced=self.balanced))

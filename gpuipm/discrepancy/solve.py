@@ -81,7 +81,7 @@ def minimize_discrepancy(
         return DiscrepancyResult(
             signs=to_module(array_module(problem.home), signs),
             discrepancy=discrepancy,
-            lower_bound=discrepancy if optimal else bound,
+            lower_bound=discrepancy if discrepancy <= bound * (1 + _MEETS) else bound,
             optimal=optimal,
             stop_reason=reason,
             method=method,

@@ -38,6 +38,8 @@ class Bounds:
             return
         if value > self.lower:
             self.flow, self.lower = flow, value
+        if not self.lower:  # Until some flow is feasible, a better cut would change nothing.
+            return
         self._offer_cut(
             (potentials * _THRESHOLDS + 0.5).astype(np.int64).clip(0, _THRESHOLDS), _THRESHOLDS
         )

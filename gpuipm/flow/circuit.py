@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.structures import Csr
+from gpuipm.backend.sorting import host_csr
 from gpuipm.laplacian.cg import conjugate_gradients
 from gpuipm.laplacian.graph import Graph, Laplacian
 
@@ -24,12 +24,10 @@ class Circuit:
         self._inner = backend.put(np.flatnonzero(inner))
         self._graph = Graph(backend, n, tails[inner], heads[inner])
         ends, signs = np.append(tails, heads), np.repeat([1.0, -1.0], count)
-        self._incidence = backend.put(
-            Csr.from_triplets(ends, np.tile(np.arange(count), 2), signs, n + 2)
-        )
+        self._incidence = backend.put(host_csr(ends, np.tile(np.arange(count), 2), signs, n + 2))
         grounded = np.flatnonzero(~inner & (np.minimum(tails, heads) < n))
         owner = np.minimum(tails, heads)[grounded]
-        self._ground = backend.put(Csr.from_triplets(owner, grounded, np.ones(len(owner)), n))
+        self._ground = backend.put(host_csr(owner, grounded, np.ones(len(owner)), n))
 
     def outflow(self, flow: Array) -> Array:
         """The net flow out of each node, the terminals too."""

@@ -8,7 +8,7 @@ from gpuipm.flow.potential import potential_steps, weighted_steps
 from gpuipm.flow.primal_dual import primal_dual
 from gpuipm.flow.reduction import Edges
 from gpuipm.flow.result import FlowIteration
-from gpuipm.progress import Monitor, Progress, StopReason
+from gpuipm.progress import Monitor, Progress, StopReason, plain_interrupts
 
 #: The method stops when its feasible flow is within this share of its best cut. Later steps
 #: are the fragile ones, and dearer than finishing by pushes.
@@ -29,24 +29,31 @@ def approach(
     name: str, edges: Edges, bounds: Bounds, monitor: Monitor[FlowIteration]
 ) -> StopReason:
     """Tighten `bounds` with the named method."""
-    (method, patience), progress, counted = _METHODS[name], Progress(0.9), 0
     try:
-        for flow, potentials in method(edges, bounds):
-            bounds.offer(flow, potentials)
-            limit = monitor.report(
-                FlowIteration(
-                    iteration=len(monitor.history),
-                    value=bounds.lower * edges.unit,
-                    upper_bound=bounds.upper * edges.unit,
-                    cg_iterations=bounds.circuit.iterations - counted,
-                    seconds=monitor.seconds,
-                )
-            )
-            counted, gap = bounds.circuit.iterations, bounds.upper - bounds.lower
-            if gap <= GAP * bounds.upper:
-                return StopReason.CONVERGED
-            if limit or progress.idle_after(gap, max(gap, bounds.imbalance)) > patience:
-                return limit or StopReason.STALLED
+        with plain_interrupts():
+            return _iterate(*_METHODS[name], edges, bounds, monitor)
     except KeyboardInterrupt:
         return StopReason.INTERRUPTED
+
+
+def _iterate(
+    method: Method, patience: int, edges: Edges, bounds: Bounds, monitor: Monitor[FlowIteration]
+) -> StopReason:
+    progress, counted = Progress(0.9), 0
+    for flow, potentials in method(edges, bounds):
+        bounds.offer(flow, potentials)
+        limit = monitor.report(
+            FlowIteration(
+                iteration=len(monitor.history),
+                value=bounds.lower * edges.unit,
+                upper_bound=bounds.upper * edges.unit,
+                cg_iterations=bounds.circuit.iterations - counted,
+                seconds=monitor.seconds,
+            )
+        )
+        counted, gap = bounds.circuit.iterations, bounds.upper - bounds.lower
+        if gap <= GAP * bounds.upper:
+            return StopReason.CONVERGED
+        if limit or progress.idle_after(gap, max(gap, bounds.imbalance)) > patience:
+            return limit or StopReason.STALLED
     return StopReason.STALLED

@@ -10,10 +10,11 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array, run_starts, sum_by
 from gpuipm.backend.compiled import compiled
+from gpuipm.backend.sorting import sort_by_key
 from gpuipm.errors import InputError
 from gpuipm.flow.cuts import best_threshold
 from gpuipm.flow.network import FlowNetwork
-from gpuipm.flow.search import adjacency, distances, sort_by_key, widest_first
+from gpuipm.flow.search import adjacency, distances, widest_first
 
 #: A capacity is cut down to this many times the most that could pass, which leaves it out of
 #: every minimum cut.

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.compiled import compiled
+from gpuipm.backend.sorting import sort_by_key
 
 
 class Adjacency(NamedTuple):
@@ -20,21 +21,6 @@ def adjacency(n: int, tails: Array, heads: Array) -> Adjacency:
     """The arcs out of each node, in their order."""
     pointers, arcs = sort_by_key(n, tails)
     return Adjacency(pointers, arcs, heads[arcs].astype(np.int32))
-
-
-@compiled
-def sort_by_key(n: int, keys: Array) -> tuple[Array, Array]:
-    """A stable counting sort of keys below n: where each key begins, and the permutation."""
-    pointers = np.zeros(n + 2, np.int64)
-    for key in keys:
-        pointers[key + 2] += 1
-    for key in range(n):
-        pointers[key + 2] += pointers[key + 1]
-    order = np.empty(len(keys), np.int32)
-    for i, key in enumerate(keys):
-        order[pointers[key + 1]] = i
-        pointers[key + 1] += 1
-    return pointers[:-1], order
 
 
 @compiled

@@ -15,6 +15,8 @@ from gpuipm.sdp.problem import matrix_bytes
 
 #: Punctuation is blank space, both comment marks are one, and Fortran's 1D0 is 1E0.
 PLAIN = str.maketrans(',(){}\t"dD', "      *ee")
+#: What the bookkeeping for one constraint, or one block, takes at the least.
+_BYTES_EACH = 200
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 #: A count, and any label that is written hard against it.
@@ -66,9 +68,9 @@ def read_header(path: FilePath, text: str) -> Header:
     """Read m, the block sizes and b, and refuse sizes that cannot fit in memory."""
     reader = _HeaderReader(path, text)
     (m,) = reader.counts(1, "the number of constraints", least=0)
-    reader.require_memory(8 * m, f"{m} constraints")
+    reader.require_memory(_BYTES_EACH * m, f"{m} constraints")
     (blocks,) = reader.counts(1, "the number of blocks", least=1)
-    reader.require_memory(16 * blocks, f"{blocks} blocks")
+    reader.require_memory(_BYTES_EACH * blocks, f"{blocks} blocks")
     sizes = reader.counts(blocks, "a block size", least=None)
     reader.require_memory(2 * matrix_bytes(sizes), "X and S with these block sizes")
     return Header(sizes, reader.costs(m), reader.line)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import to_host
+from gpuipm.backend.sorting import host_csr
 from gpuipm.backend.structures import Csr
 from gpuipm.laplacian.elimination import Eliminator
 
@@ -33,7 +34,7 @@ class Graph:
         self._backend, self._eliminator = backend, Eliminator(n, tails, heads)
         edges = np.tile(np.arange(len(tails)), 2)
         self._edges = backend.put(
-            Csr.from_triplets(np.append(tails, heads), np.append(heads, tails), edges, n)
+            host_csr(np.append(tails, heads), np.append(heads, tails), edges, n)
         )
 
     def laplacian(

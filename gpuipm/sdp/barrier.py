@@ -45,17 +45,24 @@ class Barrier:
     inverse: Array
     equations: NormalEquations
 
-    def __init__(self, model: Model, policy: Policy, tol: float, *, least_order: float) -> None:
-        """Dense groups of `least_order` or more have their Hessian maintained."""
+    def __init__(
+        self, model: Model, policy: Policy, tol: float, *, least_order: float, rough: bool = False
+    ) -> None:
+        """Dense groups of `least_order` or more have their Hessian maintained, perhaps `rough`ly."""
         self._model, self._factorizer = model, Factorizer(model, tol)
         self.inverse = model.identity([1.0] * len(model.groups))
         self.parts: list[MaintainedHessian | _Exact] = [
-            MaintainedHessian(model.backend, constraints.dense, policy)
+            MaintainedHessian(model.backend, constraints.dense, policy, rough=rough)
             if constraints.dense and constraints.all_dense and eye.shape[-1] >= least_order
             else _Exact(model.backend, constraints, eye, eye)
             for constraints, eye in zip(model.constraints, model.stacks(self.inverse), strict=True)
         ]
         self.equations = self._factorizer.exact(self.hessian)
+
+    @property
+    def is_maintained(self) -> bool:
+        """Whether any of H is updated at low rank."""
+        return any(isinstance(part, MaintainedHessian) for part in self.parts)
 
     def move_to(self, factors: list[Array]) -> int:
         """Follow S to the matrix with these factors. Returns the rank of the change in P."""

@@ -27,14 +27,8 @@ from gpuipm.sdp.tracker import Outcome, Tracker
 MAINTAINED_ORDER: float = 33
 #: P stays within this factor of inv(S). The thesis's 1.01 makes the ranks ten times larger.
 _SLACK_TOLERANCE = 1.5
-#: eta grows by this factor whenever some eta has a Newton decrement below the threshold.
-#: The threshold is below one, the decrement of an S that is jammed on one eigenvalue.
-_GROWTH, _CENTRED = 6.0, 0.8
-#: Until then, eta is at most this far ahead of the nearest point of the path.
+#: Off the central path, eta is at most this far ahead of the nearest point of the path.
 _LEAD = 1.1
-#: Where the path bends, little of a step fits before the boundary, and its centring part is
-#: lost. So the next growth asks for only this many times what the last one got.
-_AMBITION = 6.0
 #: r starts this far above the data, where the central path is wide and r falls quickly.
 _INFEASIBLE_MARGIN = 3
 #: The part of a step that lowers r has this length in the Hessian's norm, over sqrt(n).
@@ -54,6 +48,25 @@ _SAFE_GAP = 1e-9
 
 
 @dataclass(frozen=True)
+class _Pace:
+    """eta grows up to `growth` times whenever some eta has a Newton decrement below `centred`.
+
+    Where the path bends, little of a step fits before the boundary, and its centring part is
+    lost. So the next growth asks for only `ambition` times what the last one got.
+    """
+
+    growth: float
+    centred: float
+    ambition: float
+
+
+#: An S that is jammed on one eigenvalue has a decrement of one, so the threshold is below that.
+_EXACT_PACE = _Pace(growth=6.0, centred=0.8, ambition=6.0)
+#: With an approximate Hessian centring converges only linearly, so less of it is asked for.
+_MAINTAINED_PACE = _Pace(growth=10.0, centred=1.0, ambition=20.0)
+
+
+@dataclass(frozen=True)
 class _Iterate:
     """S = A'y - C + r I, with its factors, and how it was reached."""
 
@@ -61,10 +74,11 @@ class _Iterate:
     r: float
     S: Array
     factors: list[Array]
+    pace: _Pace
     eta: float = 0.0
     step: float = 0.0
-    #: The factor by which eta may next exceed its central value.
-    growth: float = _GROWTH
+    #: The factor by which eta may next exceed its central value, if the pace allows.
+    growth: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -89,7 +103,9 @@ def solve_dual_barrier(
     """With `only_if_feasible`, stall at once unless a strictly feasible y is evident."""
     tracker, iterate, checkpoint = Tracker(monitor, tol), None, None
     try:
-        barrier = Barrier(model, _keep_within_tolerance, tol, least_order=MAINTAINED_ORDER)
+        barrier = Barrier(
+            model, _keep_within_tolerance, tol, least_order=MAINTAINED_ORDER, rough=True
+        )
         iterate = _start(model, barrier)
         if iterate.r and only_if_feasible:
             return tracker.outcome(StopReason.STALLED)
@@ -115,7 +131,7 @@ def solve_dual_barrier(
                 break
             iterate = _move(model, iterate, newton, dS, line)
             if idle and not idle % _JAMMED:
-                iterate = replace(iterate, eta=iterate.eta / _GROWTH**2)
+                iterate = replace(iterate, eta=iterate.eta / iterate.pace.growth**2)
     except Inconsistent as found:
         return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
@@ -164,7 +180,8 @@ def _start(model: Model, barrier: Barrier) -> _Iterate:
         t *= 2  # The estimate of the lowest eigenvalue was too high.
         if not t < 1e300:
             raise Breakdown
-    return _Iterate(y + t * towards, t if lift is identity else 0.0, S + t * lift, factors)
+    pace = _MAINTAINED_PACE if barrier.is_maintained else _EXACT_PACE
+    return _Iterate(y + t * towards, t if lift is identity else 0.0, S + t * lift, factors, pace)
 
 
 def _newton_step(model: Model, barrier: Barrier, iterate: _Iterate, tol: float) -> _Newton:
@@ -183,16 +200,15 @@ def _newton_step(model: Model, barrier: Barrier, iterate: _Iterate, tol: float) 
         raise Breakdown
 
     eta = iterate.eta or max(central, 1 / (speed or 1.0))
-    lead = 0.0
+    lead, pace = 0.0, iterate.pace
     infeasible = iterate.r * math.sqrt(degree) > _GAP_SHARE * tol * (model.scales.max_c or 1.0)
-    if not infeasible and (distance < _CENTRED or not speed):
-        eta = max(
-            eta, min(iterate.growth * central, degree / (_GAP_SHARE * _allowed_gap(model, d, tol)))
-        )
+    if not infeasible and (distance < pace.centred or not speed):
+        last = degree / (_GAP_SHARE * _allowed_gap(model, d, tol))
+        eta = max(eta, min(min(iterate.growth, pace.growth) * central, last))
         lead = eta / central - 1 if central > 0 else 0.0
     elif speed:
         # Off the path, pressing on only drives S into the boundary. So go back to the path.
-        eta = min(eta, max(central * (_GROWTH if infeasible else _LEAD), 1 / speed))
+        eta = min(eta, max(central * (pace.growth if infeasible else _LEAD), 1 / speed))
     dy = centring - (eta - central) * along
     decrement, gap = math.hypot(distance, (eta - central) * speed), _gap(model, image, dy, eta)
     newton = _Newton(eta, dy, decrement, d, gap, lead)
@@ -208,7 +224,7 @@ def _lower_r(model: Model, barrier: Barrier, newton: _Newton, r: float, image: A
     trace, stiffness = model.backend.floats(
         dot(identity, barrier.inverse), dot(identity, square) - dot(coupling, response)
     )
-    if r * trace > _STRAINED * model.layout.degree and newton.decrement >= _CENTRED:
+    if r * trace > _STRAINED * model.layout.degree and newton.decrement >= _EXACT_PACE.centred:
         return replace(newton, pressure=r * trace)
     rate = math.sqrt(max(stiffness, 0.0))
     length = _FEASIBILITY_STEP * math.sqrt(model.layout.degree) / max(1.0, newton.decrement)
@@ -238,8 +254,10 @@ def _move(model: Model, iterate: _Iterate, newton: _Newton, dS: Array, line: Lin
     r = 0.0 if step == last else iterate.r + step * newton.dr
     growth = iterate.growth
     if newton.lead > 0:
-        growth = min(_GROWTH, max(_LEAD, 1 + _AMBITION * line.limit * newton.lead))
-    return _Iterate(iterate.y + step * newton.dy, r, S, factors, newton.eta, step, growth)
+        growth = max(_LEAD, 1 + iterate.pace.ambition * line.limit * newton.lead)
+    return _Iterate(
+        iterate.y + step * newton.dy, r, S, factors, iterate.pace, newton.eta, step, growth
+    )
 
 
 def _offer(

@@ -8,6 +8,8 @@ P' = P + V+ V+' - V- V-', and then H_jk = tr[P A_j P A_k] changes by
 
 from collections.abc import Callable
 
+import numpy as np
+
 from gpuipm.backend import Array, Backend, transposed
 from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.sdp.constraints import DensePart
@@ -16,6 +18,10 @@ from gpuipm.sdp.constraints import DensePart
 _REBUILD_RANK = 0.8
 #: Rounding in H is relative to the largest that H has been. Shrinking by this much is drift.
 _MAX_SHRINKAGE = 1e3
+#: A triangular G repays its factorisation once it multiplies this many rows for each of its own.
+_TRIANGULAR_ROWS = 4
+#: Float32 pays from this many entries, and is safe for squared norms within this factor of 1.
+_ROUGH_ENTRIES, _ROUGH_RANGE = 2**20, 1e30
 
 #: From eigenvalues of shape (k, n), ascending: a free multiple to scale P by, and then a mask of
 #: the eigenvalues to reset. Those must be at the two ends.
@@ -25,13 +31,25 @@ Policy = Callable[[Backend, Array], tuple[Array | float, Array]]
 class MaintainedHessian:
     """One dense group's share of H, for a P = root root' that starts as the identity."""
 
-    def __init__(self, backend: Backend, dense: DensePart, policy: Policy) -> None:
+    def __init__(
+        self, backend: Backend, dense: DensePart, policy: Policy, *, rough: bool = False
+    ) -> None:
+        """With `rough`, a large group forms B in float32.
+
+        That is as if each A_j were perturbed by 1e-7. B B' is still summed in float64, where
+        the same rounding would swamp H's small eigenvalues.
+        """
         self._backend, self._dense, self._policy = backend, dense, policy
         xp, (m, k, n, _) = backend.xp, dense.stacks.shape
         self.root = xp.ones((k, 1, 1)) * xp.eye(n)
         self.share = xp.zeros((m, m))
         backend.add_gram(self.share, dense.matrix)
         self._peak = self.share.diagonal().copy()
+        self._stacks = dense.stacks
+        if rough and dense.stacks.size >= _ROUGH_ENTRIES:
+            least, most = backend.floats(self._peak.min(), self._peak.max())
+            if least >= 1 / _ROUGH_RANGE and most <= _ROUGH_RANGE:
+                self._stacks = dense.stacks.astype(np.float32)
 
     def add_to(self, out: Array) -> None:
         """Add the share to the lower triangle of H."""
@@ -75,14 +93,24 @@ class MaintainedHessian:
 
     def _add(self, G: Array, V_plus: Array, V_minus: Array) -> None:
         """H += B+ B+' - B- B-', in as few passes over the constraints as memory allows."""
-        backend, stacks = self._backend, self._dense.stacks
+        backend, stacks = self._backend, self._stacks
         V = backend.xp.concatenate([V_plus, V_minus], axis=2)
+        # Any G with the same G G' will do, and a triangular one is cheaper to apply.
+        pays = len(stacks) * V.shape[-1] >= _TRIANGULAR_ROWS * G.shape[-1]
+        lower = backend.cholesky(backend.matmul(G, transposed(G))) if pays else None
+        G = G if lower is None else lower
+        sizes = abs(G).max(), abs(V).max() + 1e-300
+        G, V = ((M / size).astype(stacks.dtype) for M, size in zip((G, V), sizes, strict=True))
         step = max(1, backend.workspace_bytes() // (16 * stacks[..., 0].size))
         for start in range(0, V.shape[-1], step):
-            B = backend.sandwich(G, stacks, V[:, :, start : start + step])
+            B = backend.sandwich(
+                G, stacks, V[:, :, start : start + step], triangular=lower is not None
+            )
             split = max(0, V_plus.shape[-1] - start)
             for part, sign in ((B[:, :, :split], 1.0), (B[:, :, split:], -1.0)):
-                backend.add_gram(self.share, part.reshape(len(B), part[0].size), sign)
+                rows = part.astype(np.float64, order="C").reshape(len(B), part[0].size)
+                rows *= sizes[0] * sizes[1]
+                backend.add_gram(self.share, rows, sign)
                 self._peak = backend.xp.maximum(self._peak, self.share.diagonal())
 
     def _has_drifted(self) -> bool:

@@ -133,7 +133,8 @@ def _attempts(
         # Looking for a feasible y takes many steps, which only cheap Hessians make up for.
         wary = not cost_model.has_maintained_hessian(prepared.model)
         outcome = solve_dual_barrier(prepared.model, monitor, prepared.tol, only_if_feasible=wary)
-        yield attempt("dual-barrier", outcome)
+        if monitor.history or outcome.stop_reason is not StopReason.STALLED:
+            yield attempt("dual-barrier", outcome)
     name = "primal-dual" if method == "auto" else method
     run = solve_primal_dual if name == "primal-dual" else solve_dual_barrier
     outcome = run(prepared.model, monitor, prepared.tol)

@@ -95,3 +95,15 @@ def test_self_check_covers_the_interface_and_passes(engine):
     assert [str(comparison) for comparison in comparisons if not comparison.passed] == []
     housekeeping = {"require_memory", "workspace_bytes", "floats"}
     assert Backend.__abstractmethods__ - housekeeping <= {c.operation for c in comparisons}
+
+
+@pytest.mark.parametrize(("k", "n"), SHAPES[:-1])
+@pytest.mark.parametrize("triangular", [False, True])
+def test_sandwich(engine, rng, k, n, triangular):
+    g, v, A = np.tril(rng.random((k, n, n))), rng.random((k, n, 3)), symmetric(rng, (5, k, n, n))
+    found = engine.sandwich(*map(engine.put, (g, A, v)), triangular=triangular)
+    close(found, transposed(v) @ A @ g)
+    single = engine.sandwich(
+        *(engine.put(M.astype(np.float32)) for M in (g, A, v)), triangular=triangular
+    )
+    np.testing.assert_allclose(to_host(single), to_host(found), atol=1e-5 * n**2)

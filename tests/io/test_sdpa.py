@@ -138,8 +138,8 @@ def test_dense_errors(read, content, message):
     ("header", "size"),
     [
         ("1\n1\n3000000\n1\n", "144 TB"),
-        (f"{10**13}\n1\n2\n", "80 TB"),
-        (f"1\n{10**13}\n", "160 TB"),
+        (f"{10**13}\n1\n2\n", "2 PB"),
+        (f"1\n{10**13}\n", "2 PB"),
     ],
 )
 def test_huge_header_is_refused_before_allocating(read, header, size):

@@ -162,3 +162,11 @@ def test_auto_falls_back_after_a_stall(monkeypatch):
     result = gpuipm.solve_sdp(gpuipm.SDP(C, A, b))
     Data([(C, A)], b).verify(result)
     assert (result.history[0].method, result.method) == ("dual-barrier", "primal-dual")
+
+
+@pytest.mark.parametrize("scale", [1, 1e-12, 1e20])
+def test_float32_updates_cost_no_accuracy(backend, monkeypatch, scale):
+    monkeypatch.setattr(maintained, "_ROUGH_ENTRIES", 0)
+    C, A, b = gpuipm.gallery.dense_sdp_data(50, 30)
+    data = Data([(C, A)], b).scaled(rows=scale)
+    data.verify(gpuipm.solve_sdp(data.problem(), method="dual-barrier", backend=backend))

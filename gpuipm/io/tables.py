@@ -35,11 +35,11 @@ def read_table(path: FilePath) -> Array:
         raise file_error(path, None, "there is no row of numbers")
     heading, rows = rows[first - 1][1] if first else [], rows[first:]
     labelled = len(heading) > 1 and not heading[0] and all(heading[1 : len(rows[0][1])])
-    # Spreadsheets add empty columns on either side, wherever a cell was once touched.
-    start = max(labelled, min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows))
-    end = max(
-        len(cells) - next(i for i, cell in enumerate(reversed(cells)) if cell) for _, cells in rows
-    )
+    # Spreadsheets add empty columns on either side. One with a name is missing data, though.
+    used = {i for _, cells in rows for i in _filled_ends(cells)}
+    if sum(map(bool, heading)) > 1:
+        used |= {i for i in _filled_ends(heading) if i < len(rows[0][1])}
+    start, end = max(labelled, min(used)), max(used) + 1
     for line, cells in rows:
         if len(cells) < end:
             widest = next(number for number, other in rows if len(other) >= end)
@@ -76,6 +76,14 @@ def _rows(path: FilePath, text: str) -> list[_Row]:
     except (csv.Error, ValueError) as error:
         raise file_error(path, reader.line_num, f"this is not a table ({error})") from None
     return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _filled_ends(cells: list[str]) -> tuple[int, int]:
+    """The first and the last cell with anything in it."""
+    first, from_end = (
+        next(i for i, cell in enumerate(way) if cell) for way in (cells, reversed(cells))
+    )
+    return first, len(cells) - 1 - from_end
 
 
 def _plain(cell: str) -> str:

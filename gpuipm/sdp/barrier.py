@@ -48,7 +48,7 @@ class Barrier:
     def __init__(
         self, model: Model, policy: Policy, tol: float, *, least_order: float, rough: bool = False
     ) -> None:
-        """Dense groups of `least_order` or more have their Hessian maintained, perhaps `rough`ly."""
+        """Dense groups of `least_order` or more get a MaintainedHessian, `rough` or not."""
         self._model, self._factorizer = model, Factorizer(model, tol)
         self.inverse = model.identity([1.0] * len(model.groups))
         self.parts: list[MaintainedHessian | _Exact] = [

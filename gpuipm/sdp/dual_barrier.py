@@ -121,9 +121,8 @@ def solve_dual_barrier(
             limit = monitor.report(_record(model, monitor, iterate, newton, rank))
             if _offer(model, barrier, tracker, iterate, newton, line, tol):
                 return tracker.outcome(StopReason.CONVERGED)
-            if line.largest < 1 and newton.gap > _allowed_gap(
-                model, newton.dual_objective, _SAFE_GAP
-            ):
+            safe_gap = _allowed_gap(model, newton.dual_objective, _SAFE_GAP)
+            if line.largest < 1 and newton.gap > safe_gap:
                 checkpoint = iterate
             idle = progress.idle_after(1 / newton.eta, iterate.r, 1 / (1 + newton.pressure))
             if limit or idle > _PATIENCE:

@@ -164,6 +164,7 @@ def test_matrix_market_symmetries(file, sign, form):
         ("a.csv", "a,b\n", "no row of numbers"),
         ("a.csv", "1,2,3\n4,,6\n", "line 2: column 2 is empty"),
         ("a.csv", "a,b\n1,2\n3,n/a\n", "line 3: column 2 holds 'n/a'"),
+        ("a.csv", "a,b,c\n1,2,\n3,4,\n", "line 2: column 3 is empty"),
         ("a.csv", "x,2\n3,4\n", "line 1: column 1 holds 'x'"),
         ("a.csv", "1,2\n3,NaN\n", "line 2: column 2 holds 'NaN'"),
         ("a.csv", "1,2,3\n4,5\n", "line 2: the row has 2 cells, but line 1 has 3"),

@@ -197,11 +197,11 @@ class CpuBackend(Backend):
                     target[...] = half.swapaxes(0, 1)
                     trmm(1.0, g[block].T, target.reshape(-1, n).T, overwrite_b=True)
                     continue
-                half = half.swapaxes(0, 1).reshape(-1, n)
+                rows = half.swapaxes(0, 1).reshape(-1, n)
                 if k == 1:
-                    _gemm(half, g[block], target.reshape(-1, s))
+                    _gemm(rows, g[block], target.reshape(-1, s))
                 else:
-                    target[...] = self.matmul(half, g[block]).reshape(target.shape)
+                    target[...] = self.matmul(rows, g[block]).reshape(target.shape)
         return out
 
     def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:

@@ -23,7 +23,7 @@ __device__ inline Index grid_threads() { return Index(gridDim.x) * THREADS; }
 
 __device__ inline Index smaller(Index a, Index b) { return a < b ? a : b; }
 
-// The sum of `value` over each run of `lanes` threads (a power of two), returned to all of them.
+// The sum of `value` over each run of `lanes` threads (a power of two), returned to its first.
 // Every thread of the block must call this.
 __device__ inline double sum_over_lanes(double value, int lanes) {
     __shared__ double partial[THREADS];
@@ -34,7 +34,5 @@ __device__ inline double sum_over_lanes(double value, int lanes) {
         if (lane < half) partial[threadIdx.x] += partial[threadIdx.x + half];
     }
     __syncthreads();
-    const double total = partial[threadIdx.x - lane];
-    __syncthreads();
-    return total;
+    return partial[threadIdx.x];
 }

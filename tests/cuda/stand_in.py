@@ -220,7 +220,7 @@ offers("cupy.cuda.runtime.memGetInfo")(lambda: (machine.memory - machine.used, m
 class coo_matrix:
     def __init__(self, matrix):
         coo = scipy.sparse.coo_matrix(matrix)
-        self.shape, self.nnz = coo.shape, coo.nnz
+        self.shape, self.nnz, self.dtype = coo.shape, coo.nnz, coo.dtype
         self.row, self.col, self.data = map(asarray, (coo.row, coo.col, coo.data))
 
     def tocoo(self):

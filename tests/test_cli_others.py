@@ -1,6 +1,8 @@
 """`gpuipm flow`, `gpuipm signs` and --plot."""
 
 import json
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -77,3 +79,14 @@ def test_bad_input_is_one_line_and_exits_2(capsys, arguments, message):
     assert main(arguments) == 2
     [line] = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_the_output_file_survives_a_closed_pipe(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [sys.executable, "-m", "gpuipm", "sdp", EXAMPLE, "-qo", "a.sol"], stdout=writer
+    )
+    os.close(writer)
+    assert done.returncode == 0
+    assert (tmp_path / "a.sol").read_text().count("\n") > 10

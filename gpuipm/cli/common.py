@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -52,14 +53,21 @@ def save_plot(options: argparse.Namespace, result: Any) -> None:
 
 def print_json(fields: Mapping[str, Any]) -> None:
     """Print strict JSON, in which an infinity or a NaN is null."""
-    print(json.dumps(_finite(fields), allow_nan=False))
+    _emit(json.dumps(_finite(fields), allow_nan=False))
 
 
 def print_table(rows: Mapping[str, object]) -> None:
     """Print names and values in two columns."""
     width = max(map(len, rows))
-    for name, value in rows.items():
-        print(f"{name:<{width}}  {value}")
+    _emit("\n".join(f"{name:<{width}}  {value}" for name, value in rows.items()))
+
+
+def _emit(text: str) -> None:
+    """If the reader has gone, as `| head` does, carry on: there may be files still to write."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _finite(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """Parsing the command line, and turning errors into exit codes."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -35,16 +34,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with plain_interrupts():
             code = _COMMANDS[options.command].run(options)
-        sys.stdout.flush()
     except (InputError, BackendError, ImportError) as error:
         return _fail(str(error), BAD_INPUT)
     except MemoryError as error:
         return _fail(f"out of memory. {error}", NO_ANSWER)
     except KeyboardInterrupt:
         return _fail("interrupted", NO_ANSWER)
-    except BrokenPipeError:  # The reader has gone, as `| head` does. Exit must not flush again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return NO_ANSWER
     return code
 
 

@@ -13,6 +13,9 @@ from gpuipm.backend.structures import Csr, Elimination
 
 #: An edge is dropped if the path through the ground between its ends conducts 1 / this as much.
 _NEGLIGIBLE = 0.1
+#: A vertex's lightest neighbours, up to this share of its weight, still get their new edges, but
+#: the factor gives their part to the heaviest. Its rows stay short, and its levels few.
+_SLIGHT = 0.02
 #: Vertices go in rounds of about this share of those left, each round in the caller's order.
 #: The rounds keep the factor shallow for a device, and the order within them keeps a cache warm.
 _ROUND_SHARE = 0.4
@@ -119,13 +122,16 @@ def _eliminate(
         pivot = above[0] + leak
         inverse_pivots[vertex] = inverse = 1 / pivot if pivot > _TINY else 0.0
 
+        slight = 0.0
         for i in range(degree):
             u, share = np.uintp(other[i]), weight[i] * inverse
-            columns[used], shares[used] = u, share
             ground[u] += share * leak
-            used += 1
             if i == degree - 1:
+                columns[used], shares[used], used = u, share + slight, used + 1
                 break
+            is_slight = above[i + 1] > (1 - _SLIGHT) * above[0]
+            columns[used], shares[used] = u, share
+            used, slight = used + (not is_slight), slight + is_slight * share
             # Join this neighbour to one heavier one, chosen in proportion to weight.
             random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
             target = above[i + 1] * (np.int64(random >> np.uint64(11)) * 2.0**-53)

@@ -9,6 +9,7 @@ import gpuipm
 from gpuipm.backend.arrays import on_device
 from gpuipm.backend.selection import cuda_backend
 from gpuipm.laplacian.cg import conjugate_gradients
+from gpuipm.laplacian.elimination import Eliminator
 from gpuipm.laplacian.graph import Graph
 
 
@@ -46,6 +47,16 @@ def test_weights_that_span_twelve_decades(backend, shape):
     )
     assert result.residual <= 1e-8
     assert result.iterations <= 40
+
+
+def test_light_edges_stay_out_of_the_factor_and_its_rows_still_sum_to_one():
+    tails, heads = grid_edges(12, 12, 12)
+    weights = np.where(heads - tails == 1, 1.0, 1e-6)
+    factor = Eliminator(12**3, tails, heads).factorize(weights, np.zeros(12**3))
+    shares = sp.csr_array(factor.shares.arrays[::-1], shape=(12**3,) * 2)
+    np.testing.assert_allclose(shares.sum(axis=1)[factor.inverse_pivots > 0], 1)
+    # The heavy edges are paths, whose exact factor has at most two entries a row.
+    assert np.median((shares > 0).sum(axis=1)) <= 2
 
 
 def test_trivial_systems():

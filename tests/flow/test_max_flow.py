@@ -115,6 +115,21 @@ def test_families_are_solved_from_inside(backend, problem):
     )
 
 
+@pytest.mark.parametrize("decades", [0, 3, 6, 9])
+@pytest.mark.parametrize("shape", ["grid", "random"])
+def test_outlying_edges_do_not_hold_up_the_steps(shape, decades):
+    rng = np.random.default_rng(0)
+    network, source, sink = gallery.grid_network(120, 120)
+    tails, heads = network.tails, network.heads.copy()
+    inner = np.maximum(tails, heads) < source
+    if shape == "random":
+        heads[inner] = rng.integers(0, source, inner.sum())
+    capacities = np.where(inner, 10 ** rng.uniform(0, decades, len(tails)), 10.0 ** (decades + 1))
+    result = gpuipm.max_flow(FlowNetwork(tails, heads, capacities), source, sink)
+    assert result.stop_reason == "converged"
+    assert result.iterations <= 6 + 1.25 * decades
+
+
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_the_thesis_on_every_back_end(backend, method):
     result = solve_and_check(ODD["parallel and antiparallel"], 0, 1, method=method, backend=backend)

@@ -6,6 +6,7 @@ matrices, which it loops over in C on one thread. BLAS is column-major: a C-orde
 passed as its transpose, with no copy, and its lower triangle is then BLAS's upper one.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -29,6 +30,8 @@ _TILED_ORDER = 200
 #: Entries in one chunk of a stacked product: enough to keep BLAS busy, few enough for a cache.
 _CHUNK_ENTRIES = 2**18
 _WORKSPACE_BYTES = 2**27
+#: Just under the largest block that glibc's allocator learns from.
+_RECYCLED_BYTES = 30 * 2**20
 
 
 def _loops() -> ModuleType:
@@ -65,6 +68,12 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
+
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        # glibc hands large blocks back to the system until it has seen a larger one freed. Each
+        # step would then fault its temporaries in afresh, which can take a third of a solve.
+        np.empty(_RECYCLED_BYTES, np.uint8)
+        return super().active()
 
     def require_memory(self, needed: int, what: str) -> None:
         require_host_memory(needed, what)

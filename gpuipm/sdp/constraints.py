@@ -8,6 +8,7 @@ from gpuipm.backend.arrays import array_module
 from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.backend.structures import Csr, SchurPlan
 from gpuipm.sdp.entries import Entries
+from gpuipm.sdp.few_slots import FewSlots
 from gpuipm.sdp.layout import Group
 from gpuipm.sdp.schur_plan import plan_schur
 from gpuipm.sdp.terms import Terms
@@ -47,7 +48,7 @@ class SparsePart:
     def build(cls, terms: Terms, group: Group, m: int) -> "SparsePart":
         """Prepare entries whose indices count within the group."""
         xp, entries = array_module(terms.pivot), terms.entries
-        position, mirror = stack_positions(entries, group.order)
+        position, mirror = entries.stack_positions(group.order)
         upper, first, slot = xp.unique(position, return_index=True, return_inverse=True)
         return cls(
             rows=xp.flatnonzero(xp.bincount(entries.matrix, minlength=m)),
@@ -57,6 +58,10 @@ class SparsePart:
             lower=mirror[first],
             plan=plan_schur(terms, group, m),
         )
+
+    def values(self, backend: Backend, y: Array) -> Array:
+        """sum y_i A_i at `upper`."""
+        return backend.sparse_matmul(self.backward, y)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class DensePart:
         xp = array_module(entries.value)
         rows, row = xp.unique(entries.matrix, return_inverse=True)
         flat = xp.zeros((len(rows), group.length))
-        for position in stack_positions(entries, group.order):
+        for position in entries.stack_positions(group.order):
             flat[row, position] = entries.value
         return cls(rows, flat.reshape(len(rows), group.count, group.order, group.order))
 
@@ -81,13 +86,6 @@ class DensePart:
     def matrix(self) -> Array:
         """One flattened constraint a row."""
         return self.stacks.reshape(len(self.rows), -1)
-
-    def scatter(self, share: Array, out: Array) -> None:
-        """Add a matrix on these constraints to one on all of them."""
-        if len(share) == len(out):
-            out += share
-        else:
-            out[self.rows[:, None], self.rows] += share
 
 
 @dataclass(frozen=True)
@@ -107,15 +105,18 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Constraints:
-    """Each constraint's matrices in one group are in `sparse`, in `dense`, or zero."""
+    """One group's constraints: all in `few`, or each in `sparse` or in `dense`."""
 
     sparse: SparsePart | None = None
     dense: DensePart | None = None
+    few: FewSlots | None = None
     #: Set where S is sparse enough for sparse products to pay.
     pattern: Pattern | None = None
 
     def apply(self, backend: Backend, stack: Array, out: Array) -> None:
         """out_i += <A_i, X> for a symmetric X."""
+        if self.few is not None:
+            self.few.apply(backend, stack, out)
         if self.sparse is not None:
             out += backend.sparse_matmul(self.sparse.forward, stack.reshape(-1))
         if self.dense is not None:
@@ -123,10 +124,9 @@ class Constraints:
 
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
         """Write sum y_i A_i into `out`, a stack of zeros."""
-        if self.sparse is not None:
-            values = backend.sparse_matmul(self.sparse.backward, y)
-            out.reshape(-1)[self.sparse.upper] = values
-            out.reshape(-1)[self.sparse.lower] = values
+        if (part := self.few or self.sparse) is not None:
+            flat = out.reshape(-1)
+            flat[part.upper] = flat[part.lower] = part.values(backend, y)
         if self.dense is not None:
             total = backend.matmul(self.dense.matrix.T, y[self.dense.rows])
             out += backend.symmetrize(total.reshape(out.shape))
@@ -146,15 +146,17 @@ class Constraints:
         return backend.symmetrize(backend.matmul(left, half))
 
     def add_share(self, backend: Backend, out: Array, metric: Metric) -> None:
-        """out_ij += <A_i, L A_j R> in the lower triangle."""
-        if self.dense is None or self.sparse is not None:
+        """out_ij += <A_i, L A_j R> in the lower triangle. The rest is unspecified."""
+        if self.few is not None:
+            add_on_rows(out, self.few.rows, self.few.share(backend, metric.left, metric.right))
+        elif self.dense is None or self.sparse is not None:
             self._add_by_products(backend, out, metric.left, metric.right)
         elif len(self.dense.rows) == len(out):
             add_dense_hessian(backend, out, self.dense.stacks, metric.root)
         else:
             share = backend.xp.zeros((len(self.dense.rows),) * 2)
             add_dense_hessian(backend, share, self.dense.stacks, metric.root)
-            self.dense.scatter(share, out)
+            add_on_rows(out, self.dense.rows, share)
 
     def _add_by_products(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
         if self.sparse is not None:
@@ -175,7 +177,9 @@ class Constraints:
                 out[xp.maximum(others, chunk), xp.minimum(others, chunk)] += products
 
 
-def stack_positions(entries: Entries, n: int) -> tuple[Array, Array]:
-    """Where each entry, and its mirror image, lies in a flattened stack of order n."""
-    base = entries.block * (n * n)
-    return base + entries.row * n + entries.column, base + entries.column * n + entries.row
+def add_on_rows(out: Array, rows: Array, share: Array) -> None:
+    """Add a matrix on the constraints `rows`, which ascend, to one on all of them."""
+    if len(share) == len(out):
+        out += share
+    else:
+        out[rows[:, None], rows] += share

@@ -36,6 +36,11 @@ class Entries:
         """Each value, doubled off the diagonal: <A, X> sums weight * X[row, column]."""
         return self.value * (1 + (self.row != self.column))
 
+    def stack_positions(self, n: int) -> tuple[Array, Array]:
+        """Where each entry, and its mirror image, lies in a flattened stack of order n."""
+        base = self.block * (n * n)
+        return base + self.row * n + self.column, base + self.column * n + self.row
+
     @classmethod
     def join(cls, xp: ModuleType, parts: Sequence["Entries"]) -> "Entries":
         """All the parts in one, as arrays of `xp`."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend, transposed
 from gpuipm.backend.hessian import add_dense_hessian
-from gpuipm.sdp.constraints import DensePart
+from gpuipm.sdp.constraints import DensePart, add_on_rows
 
 #: An update of this share of the full rank costs as much as a rebuild.
 _REBUILD_RANK = 0.8
@@ -53,7 +53,7 @@ class MaintainedHessian:
 
     def add_to(self, out: Array) -> None:
         """Add the share to the lower triangle of H."""
-        self._dense.scatter(self.share, out)
+        add_on_rows(out, self._dense.rows, self.share)
 
     def apply(self, M: Array) -> Array:
         """P M P."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
-from gpuipm.sdp.constraints import Metric, stack_positions
+from gpuipm.sdp.constraints import Metric
 from gpuipm.sdp.entries import COST
 from gpuipm.sdp.layout import Layout
 from gpuipm.sdp.point import Point
@@ -39,7 +39,7 @@ class Model:
                 backend.put(store_group(problem, layout.caller, group, entries))
             )
             cost = backend.put(entries[array_module(problem.b).flatnonzero(entries.matrix == COST)])
-            for position in stack_positions(cost, group.order):
+            for position in cost.stack_positions(group.order):
                 self.C[group.offset + position] = cost.value
 
     def zero_point(self) -> Point:

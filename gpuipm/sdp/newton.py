@@ -51,12 +51,15 @@ class NewtonSystem:
         self.refinements = 0
         self._dual_term = None if residuals.dual is None else self._scale(residuals.dual)
 
+    def estimate_dS(self, T: Array) -> Array:
+        """dS alone, with no refinement."""
+        dS = self._model.adjoint(self._eliminate(T)[1])
+        return dS if self._residuals.dual is None else dS + self._residuals.dual
+
     def solve(self, T: Array) -> Point:
         """The direction for one right-hand side."""
         model, residuals = self._model, self._residuals
-        if self._dual_term is not None:
-            T = T - self._dual_term
-        dy, du = self._equations.solve(model.apply(T) - residuals.primal, -residuals.free)
+        T, dy, du = self._eliminate(T)
         dS = model.adjoint(dy)
         dX = T - self._scale(dS)
         dX, du, refined = self._refine(dX, du, dy)
@@ -65,6 +68,13 @@ class NewtonSystem:
         if residuals.dual is not None:
             dS += residuals.dual
         return Point(dX, du, dy, dS)
+
+    def _eliminate(self, T: Array) -> tuple[Array, Array, Array]:
+        """T - Phi(R_d), and the dy and du that the Schur complement gives."""
+        residuals = self._residuals
+        if self._dual_term is not None:
+            T = T - self._dual_term
+        return T, *self._equations.solve(self._model.apply(T) - residuals.primal, -residuals.free)
 
     def _refine(self, dX: Array, du: Array, dy: Array) -> tuple[Array, Array, Array]:
         """Minimise the equations' error by generalised conjugate residuals.

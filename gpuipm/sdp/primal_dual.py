@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gpuipm.sdp.model import Breakdown, Model
 from gpuipm.sdp.newton import NewtonSystem
 from gpuipm.sdp.point import Point
 from gpuipm.sdp.result import SDPIteration
-from gpuipm.sdp.scaling import Scaling, choose_scaling
+from gpuipm.sdp.scaling import Prediction, Scaling, choose_scaling
 from gpuipm.sdp.step_length import longest_step
 from gpuipm.sdp.tracker import Outcome, Tracker
 
@@ -75,18 +76,18 @@ def _step(
     scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
     system = NewtonSystem(model, scale, equations, residuals, accuracy)
 
-    predictor = system.solve(-point.X)
-    reach = [min(1.0, step) for step in _longest_steps(model, scalings, predictor, rough=True)]
-    mu = _centring(model, point, predictor, measures.complementarity, *reach)
+    predictions = _predict(model, scalings, system.estimate_dS(-point.X))
+    reach = [min(1.0, step) for step in _longest_steps(model, [p.lowest for p in predictions])]
+    mu = _centring(model, predictions, measures.complementarity, *reach)
 
-    parts = zip(scalings, model.stacks(predictor.X), model.stacks(predictor.S), strict=True)
-    target = model.join([scaling.corrector(mu, dX, dS) for scaling, dX, dS in parts])
+    target = model.join([prediction.corrector(mu) for prediction in predictions])
     target -= point.X
-    del predictor, parts
+    del predictions
     direction = system.solve(target)
     factorizer.note_refinements(system.refinements)
 
-    primal, dual = _longest_steps(model, scalings, direction, rough=False)
+    parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
+    primal, dual = _longest_steps(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])
     share = _CAUTIOUS + (_BOLD - _CAUTIOUS) * min(reach)
     primal, X, X_factors = model.advance(point.X, direction.X, min(1.0, share * primal))
     dual, S, S_factors = model.advance(point.S, direction.S, min(1.0, share * dual))
@@ -121,25 +122,22 @@ def _accuracy(measures: Measures, tol: float) -> float:
     return _RESIDUAL_SHARE * max(measures.primal_residual, min(feasible, gap))
 
 
-def _centring(
-    model: Model, point: Point, predictor: Point, gap: float, a: float, b: float
-) -> float:
+def _predict(model: Model, scalings: list[Scaling], dS: Array) -> list[Prediction]:
+    return [scaling.predict(part) for scaling, part in zip(scalings, model.stacks(dS), strict=True)]
+
+
+def _centring(model: Model, predictions: list[Prediction], gap: float, a: float, b: float) -> float:
     """Mehrotra's mu for steps a and b, with SDPT3's lower power after short ones."""
-    dot, dX, dS = model.backend.dot, predictor.X, predictor.S
-    (change,) = model.backend.floats(
-        a * dot(dX, point.S) + b * dot(point.X, dS) + a * b * dot(dX, dS)
-    )
     if not gap > 0:
         return 0.0
-    ratio = min(1.0, max(0.0, 1 + change / gap))
+    # Since Phi(S) = X, <dX, S> = -<X, S> - <X, dS>.
+    (change,) = model.backend.floats(sum((b - a) * p.X_dS + a * b * p.dX_dS for p in predictions))
+    ratio = min(1.0, max(0.0, 1 - a + change / gap))
     return ratio ** max(1.0, 3 * min(a, b) ** 2) * gap / model.layout.degree
 
 
-def _longest_steps(
-    model: Model, scalings: list[Scaling], direction: Point, *, rough: bool
-) -> tuple[float, float]:
-    parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
-    pairs = [scaling.lowest(dX, dS, rough=rough) for scaling, dX, dS in parts]
+def _longest_steps(model: Model, pairs: list[tuple[Any, Any]]) -> tuple[float, float]:
+    """The primal and the dual step to the boundary, from each group's lowest eigenvalues."""
     lowest = model.backend.floats(*(value for pair in pairs for value in pair))
     if any(map(math.isnan, lowest)):
         raise Breakdown

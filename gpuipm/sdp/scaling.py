@@ -6,6 +6,8 @@ size, but it needs an eigendecomposition. So large sparse blocks use HKM scaling
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +17,22 @@ from gpuipm.sdp.step_length import relative_spectrum
 
 #: Up to this order an eigendecomposition costs little beside the rest of an iteration.
 _NESTEROV_TODD_ORDER = 40
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What one group needs of the step for mu = 0, which has dX = -X - Phi(dS).
+
+    Scalars are on the back end.
+    """
+
+    #: As `Scaling.lowest`, but it may be rougher.
+    lowest: tuple[Any, Any]
+    #: <X, dS> and <dX, dS>.
+    X_dS: Any
+    dX_dS: Any
+    #: mu inv(S) - K, as a function of mu.
+    corrector: Callable[[float], Array]
 
 
 class Scaling(ABC):
@@ -29,11 +47,11 @@ class Scaling(ABC):
         """Phi(M), for M with the sparsity of S."""
 
     @abstractmethod
-    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
-        """mu inv(S) - K, for the predictor's dX and dS."""
+    def predict(self, dS: Array) -> Prediction:
+        """Follow the predictor with this dS."""
 
     @abstractmethod
-    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+    def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
         """The lowest eigenvalues of inv(X) dX and inv(S) dS, as scalars on the back end."""
 
 
@@ -41,7 +59,7 @@ class Linear(Scaling):
     """Non-negative scalars: Phi(m) = x m / s."""
 
     def __init__(self, backend: Backend, X: Array, S: Array) -> None:
-        self._X, self._S = X, S
+        self._backend, self._X, self._S = backend, X, S
         self.left, self.right = X, 1 / S
         self._ratio = X / S
         self.root = backend.xp.sqrt(backend.xp.sqrt(self._ratio))
@@ -49,10 +67,13 @@ class Linear(Scaling):
     def apply(self, M: Array) -> Array:
         return self._ratio * M
 
-    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
-        return (mu - dX * dS) / self._S
+    def predict(self, dS: Array) -> Prediction:
+        dot, dX = self._backend.dot, -self._X - self.apply(dS)
+        return Prediction(
+            self.lowest(dX, dS), dot(self._X, dS), dot(dX, dS), lambda mu: (mu - dX * dS) / self._S
+        )
 
-    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+    def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
         return (dX / self._X).min(), (dS / self._S).min()
 
 
@@ -82,16 +103,24 @@ class NesterovTodd(Scaling):
     def apply(self, M: Array) -> Array:
         return self._backend.conjugate(self.root, M)
 
-    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
+    def predict(self, dS: Array) -> Prediction:
+        """In G's coordinates dX = -diag(lambda) - dS, so one spectrum bounds both steps."""
         backend, rows = self._backend, self._lambda[:, :, None]
-        product = backend.matmul(
-            self._backend.transform(self._dual_root, dX), self._backend.transform(self.root, dS)
-        )
-        second_order = (product + transposed(product)) / (rows + transposed(rows))
-        scaled = mu * backend.xp.eye(dX.shape[-1]) / rows - second_order
-        return backend.symmetrize(backend.transform(transposed(self.root), scaled))
+        identity, dS = backend.xp.eye(dS.shape[-1]), backend.transform(self.root, dS)
+        X = rows * identity
+        dX = -X - dS
+        values = backend.eigvalsh(dS / backend.xp.sqrt(rows * transposed(rows)))
 
-    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+        def corrector(mu: float) -> Array:
+            product = backend.matmul(dX, dS)
+            second_order = (product + transposed(product)) / (rows + transposed(rows))
+            scaled = mu / rows * identity - second_order
+            return backend.symmetrize(backend.transform(transposed(self.root), scaled))
+
+        lowest = -1 - values.max(), values.min()
+        return Prediction(lowest, backend.dot(X, dS), backend.dot(dX, dS), corrector)
+
+    def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
         weight = self._lambda[:, None, :] ** -0.5
         primal = self._backend.eigvalsh(self._backend.transform(self._dual_root * weight, dX))
         dual = self._backend.eigvalsh(self._backend.transform(self.root * weight, dS))
@@ -111,10 +140,16 @@ class Hkm(Scaling):
     def apply(self, M: Array) -> Array:
         return self._constraints.multiply(self._backend, self.right, M, self.left)
 
-    def corrector(self, mu: float, dX: Array, dS: Array) -> Array:
-        return mu * self.right - self._constraints.multiply(self._backend, self.right, dS, dX)
+    def predict(self, dS: Array) -> Prediction:
+        backend, dX = self._backend, -self.left - self.apply(dS)
+        return Prediction(
+            self.lowest(dX, dS, rough=True),
+            backend.dot(self.left, dS),
+            backend.dot(dX, dS),
+            lambda mu: mu * self.right - self._constraints.multiply(backend, self.right, dS, dX),
+        )
 
-    def lowest(self, dX: Array, dS: Array, *, rough: bool) -> tuple[Any, Any]:
+    def lowest(self, dX: Array, dS: Array, *, rough: bool = False) -> tuple[Any, Any]:
         primal = relative_spectrum(self._backend, self._X_factor, dX, rough=rough)
         dual = relative_spectrum(self._backend, self._S_factor, dS, rough=rough)
         return primal.values.min(), dual.values.min()

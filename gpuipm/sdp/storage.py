@@ -3,11 +3,15 @@
 Costs are in BLAS floating point operations. They need only be right to a factor of two.
 """
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
 from gpuipm.backend.arrays import Array, array_module, distinct, run_pointers, to_host
-from gpuipm.sdp.constraints import Constraints, DensePart, Pattern, SparsePart, stack_positions
+from gpuipm.sdp.constraints import Constraints, DensePart, Pattern, SparsePart
 from gpuipm.sdp.entries import COST, Entries
+from gpuipm.sdp.few_slots import FewSlots
 from gpuipm.sdp.layout import CallerLayout, Group
 from gpuipm.sdp.problem import SDP
 from gpuipm.sdp.terms import Terms
@@ -16,7 +20,9 @@ from gpuipm.sdp.terms import Terms
 _GATHER_COST = 30
 #: The overhead of one small dense matrix in a batch.
 _MATRIX_COST = 4000
-#: Below this, a dense build takes about a millisecond, and saves loading the compiled loops.
+#: One entry of K, where slots are few.
+_PAIR_COST = 120
+#: Below this, a build takes about a millisecond, and is not worth loading the compiled loops.
 _NEGLIGIBLE_COST = 2e7
 #: A cone that this share of the constraints' entries fills goes with the dense ones.
 _CROWDED_FILL = 0.25
@@ -25,7 +31,7 @@ _FEW_CONSTRAINTS = 64
 #: Dense storage may take this many times the room of the entries, or this many numbers.
 _MAX_EXPANSION, _SMALL_STORAGE = 30, 2**22
 #: Sparse products with S pay below this fill, and from this order.
-_PATTERN_FILL, _PATTERN_ORDER = 0.08, 64
+_PATTERN_FILL, _PATTERN_ORDER = 0.08, 128
 
 SPARSE, CROWDED, GIVEN_DENSE = range(3)
 
@@ -56,33 +62,51 @@ def store_group(problem: SDP, caller: CallerLayout, group: Group, entries: Entri
     if not len(entries):
         return Constraints(pattern=pattern)
     terms = Terms.of(entries, group)
-    is_dense = _choose_dense(terms, group, m)[terms.entries.matrix]
+    costs = _Costs.of(terms, group, m)
+    if min(costs.few, costs.gram) <= max(costs.mixed, _NEGLIGIBLE_COST):
+        # A Gram product is the more accurate, since rounding cannot make it indefinite.
+        if costs.gram > max(costs.few, _NEGLIGIBLE_COST):
+            return Constraints(few=FewSlots.build(entries, group), pattern=pattern)
+        return Constraints(dense=DensePart.build(entries, group), pattern=pattern)
+    is_dense = costs.better_dense[terms.entries.matrix]
     dense, sparse = xp.flatnonzero(is_dense), xp.flatnonzero(~is_dense)
     return Constraints(
-        SparsePart.build(terms[sparse], group, m) if len(sparse) else None,
-        DensePart.build(terms.entries[dense], group) if len(dense) else None,
-        pattern,
+        sparse=SparsePart.build(terms[sparse], group, m) if len(sparse) else None,
+        dense=DensePart.build(terms.entries[dense], group) if len(dense) else None,
+        pattern=pattern,
     )
 
 
-def _choose_dense(terms: Terms, group: Group, m: int) -> Array:
-    """A mask of the constraints that are cheaper as dense matrices."""
-    xp, entries, n, k = array_module(terms.pivot), terms.entries, group.order, group.count
-    sizes = xp.bincount(entries.matrix, minlength=m)
-    active = int(xp.count_nonzero(sizes))
-    slots = len(distinct(stack_positions(entries, n)[0])) / k
-    per_block = xp.bincount(entries.block, minlength=k).astype(np.float64)
-    pieces = xp.bincount(distinct(entries.matrix * k + entries.block) % k, minlength=k)
+@dataclass(frozen=True)
+class _Costs:
+    """One build of a group's share of H, by each formula. Infinite where it would not fit."""
 
-    by_terms = _GATHER_COST * (terms.count(group, m) * (n + 2 * slots) + sizes * n / 4)
-    by_products = k * (4 * n**3 + _GATHER_COST * n * n + (_MATRIX_COST if n > 1 else 0))
-    inner_products = _GATHER_COST * float(((per_block + 2 * pieces) * pieces).sum()) / 2
-    mixed = float(xp.minimum(by_terms, by_products).sum()) + inner_products
-    gram = active * by_products + active**2 * (group.length / 2 + _GATHER_COST)
-    fits = active * group.length <= max(_MAX_EXPANSION * len(entries), _SMALL_STORAGE)
-    if fits and gram <= max(mixed, _NEGLIGIBLE_COST):
-        return sizes > 0
-    return (by_terms > 2 * by_products) & (n > 1)
+    few: float
+    gram: float
+    #: Each constraint by terms, or by products if it is in the mask `better_dense`.
+    mixed: float
+    better_dense: Array
+
+    @classmethod
+    def of(cls, terms: Terms, group: Group, m: int) -> "_Costs":
+        xp, entries, n, k = array_module(terms.pivot), terms.entries, group.order, group.count
+        sizes = xp.bincount(entries.matrix, minlength=m)
+        active, slots = int(xp.count_nonzero(sizes)), len(distinct(entries.stack_positions(n)[0]))
+        per_block = xp.bincount(entries.block, minlength=k).astype(np.float64)
+        pieces = xp.bincount(distinct(entries.matrix * k + entries.block) % k, minlength=k)
+
+        by_terms = _GATHER_COST * (terms.count(group, m) * (n + 2 * slots / k) + sizes * n / 4)
+        by_products = k * (4 * n**3 + _GATHER_COST * n * n + (_MATRIX_COST if n > 1 else 0))
+        inner_products = _GATHER_COST * float(((per_block + 2 * pieces) * pieces).sum()) / 2
+        gram = active * by_products + active**2 * (group.length / 2 + _GATHER_COST)
+        few = slots**2 * (_PAIR_COST + 2 * active) + active**2 * (2 * slots + _GATHER_COST)
+        room = max(_MAX_EXPANSION * len(entries), _SMALL_STORAGE)
+        return cls(
+            few=few if slots * (active + 12 * slots) <= room else math.inf,
+            gram=gram if active * group.length <= room else math.inf,
+            mixed=float(xp.minimum(by_terms, by_products).sum()) + inner_products,
+            better_dense=(by_terms > 2 * by_products) & (n > 1),
+        )
 
 
 def _pattern(entries: Entries, group: Group) -> Pattern | None:
@@ -91,7 +115,7 @@ def _pattern(entries: Entries, group: Group) -> Pattern | None:
         return None
     rows = xp.arange(group.count * n)
     used = xp.zeros(group.length, dtype=bool)
-    for position in (*stack_positions(entries, n), rows * n + rows % n):
+    for position in (*entries.stack_positions(n), rows * n + rows % n):
         used[position] = True
     if int(xp.count_nonzero(used)) > _PATTERN_FILL * group.length:
         return None

@@ -4,6 +4,7 @@ import json
 import math
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -29,12 +30,16 @@ def broken_gram(monkeypatch):
     monkeypatch.setattr(CudaBackend, "add_gram", lambda *arguments: None)
 
 
-def test_import_and_a_small_solve_load_neither_cupy_nor_numba():
+@pytest.mark.parametrize(
+    "problem", ["gpuipm.gallery.dense_sdp(5, 3)", "problems.theta(0, 60).problem(sparse=True)"]
+)
+def test_import_and_a_small_solve_load_neither_cupy_nor_numba(problem):
     code = (
-        "import sys, gpuipm; gpuipm.solve_sdp(gpuipm.gallery.dense_sdp(5, 3), backend='auto');"
+        "import sys, gpuipm; from tests.sdp import problems;"
+        f"gpuipm.solve_sdp({problem}, backend='auto');"
         "assert not {'cupy', 'numba'} & set(sys.modules)"
     )
-    subprocess.run([sys.executable, "-c", code], check=True)
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
 
 
 def test_without_cupy(monkeypatch):

@@ -98,16 +98,16 @@ class _Newton:
 
 
 def solve_dual_barrier(
-    model: Model, monitor: Monitor[SDPIteration], tol: float, *, only_if_feasible: bool = False
+    model: Model, monitor: Monitor[SDPIteration], tol: float, *, wary: bool = False
 ) -> Outcome:
-    """With `only_if_feasible`, stall at once unless a strictly feasible y is evident."""
+    """If `wary`, stall at once unless a strictly feasible y is evident, and when first jammed."""
     tracker, iterate, checkpoint = Tracker(monitor, tol), None, None
     try:
         barrier = Barrier(
             model, _keep_within_tolerance, tol, least_order=MAINTAINED_ORDER, rough=True
         )
         iterate = _start(model, barrier)
-        if iterate.r and only_if_feasible:
+        if iterate.r and wary:
             return tracker.outcome(StopReason.STALLED)
         progress = Progress(0.5)
         while True:
@@ -125,7 +125,7 @@ def solve_dual_barrier(
             if line.largest < 1 and newton.gap > safe_gap:
                 checkpoint = iterate
             idle = progress.idle_after(1 / newton.eta, iterate.r, 1 / (1 + newton.pressure))
-            if limit or idle > _PATIENCE:
+            if limit or idle > (_JAMMED - 1 if wary else _PATIENCE):
                 reason = limit or StopReason.STALLED
                 break
             iterate = _move(model, iterate, newton, dS, line)

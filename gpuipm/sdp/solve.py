@@ -130,9 +130,9 @@ def _attempts(
         return _Attempt(name, prepared.certify(outcome), outcome.stop_reason)
 
     if method == "auto" and cost_model.prefers_dual_barrier(prepared.model):
-        # Looking for a feasible y takes many steps, which only cheap Hessians make up for.
+        # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(prepared.model)
-        outcome = solve_dual_barrier(prepared.model, monitor, prepared.tol, only_if_feasible=wary)
+        outcome = solve_dual_barrier(prepared.model, monitor, prepared.tol, wary=wary)
         if monitor.history or outcome.stop_reason is not StopReason.STALLED:
             yield attempt("dual-barrier", outcome)
     name = "primal-dual" if method == "auto" else method

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import gpuipm
-from gpuipm.sdp import primal_dual
+from gpuipm.sdp import dual_barrier, primal_dual
 from gpuipm.sdp.model import Breakdown, Model
 from tests.sdp import problems
 from tests.sdp.oracle import Data
@@ -180,3 +180,10 @@ def test_result_is_frozen_picklable_and_leaves_inputs_alone(method, capsys):
         result.objective = 0
     captured = capsys.readouterr()
     assert (captured.out, len(captured.err.splitlines())) == ("", len(seen) + 1)
+
+
+def test_auto_leaves_a_jammed_dual_barrier_early(monkeypatch):
+    monkeypatch.setattr(dual_barrier, "_move", lambda model, iterate, *rest: iterate)
+    result = gpuipm.solve_sdp(problems.max_cut(0, 250).problem(sparse=True))
+    assert (result.status, result.method) == ("optimal", "primal-dual")
+    assert 0 < sum(record.method == "dual-barrier" for record in result.history) <= 17

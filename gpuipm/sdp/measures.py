@@ -33,8 +33,9 @@ class Measures:
     primal_error: float
     dual_error: float
     gap_error: float
-    #: The same errors with no "1 +" in their denominators, which tiny data would hide behind.
-    relative_error: float
+    #: The last two with no "1 +" in their denominators, which tiny data would hide behind.
+    relative_dual: float
+    relative_gap: float
     #: |r_p| in the scales' units, and |y| to match.
     primal_residual: float
     y_norm: float
@@ -50,7 +51,8 @@ class Measures:
     @property
     def error(self) -> float:
         """What must be within the tolerance before a method stops."""
-        return max(self.dimacs_error, self.relative_error)
+        residual = max(self.primal_residual, self.relative_dual) / _SLACK
+        return max(self.dimacs_error, residual, self.relative_gap)
 
 
 def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
@@ -83,11 +85,8 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
         primal_error=r_p / (1 + scales.max_b),
         dual_error=dual_residual / (1 + scales.max_c),
         gap_error=worst_gap / (1 + abs(p) + abs(d)),
-        relative_error=max(
-            unit_r_p / _SLACK,
-            dual_residual / (_SLACK * c_size),
-            worst_gap / (x_size * c_size + abs(p) + abs(d)),
-        ),
+        relative_dual=dual_residual / c_size,
+        relative_gap=worst_gap / (x_size * c_size + abs(p) + abs(d)),
         primal_residual=unit_r_p,
         y_norm=y_norm,
         y_ray_error=ray * scales.least_x / -d if d < 0 else math.inf,

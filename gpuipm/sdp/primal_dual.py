@@ -11,6 +11,7 @@ from gpuipm.backend import Array
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.dependence import Inconsistent
 from gpuipm.sdp.factorizer import Factorizer
+from gpuipm.sdp.feasibility import waive_trivial_side, zero_trivial_side
 from gpuipm.sdp.measures import Measures, Residuals, measure
 from gpuipm.sdp.model import Breakdown, Model
 from gpuipm.sdp.newton import NewtonSystem
@@ -45,11 +46,15 @@ class _Iterate:
 
 def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
     """Iterate until the errors are within `tol`, a ray appears, or nothing more can be done."""
+    return zero_trivial_side(model, _iterate(model, monitor, tol))
+
+
+def _iterate(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
     tracker, factorizer = Tracker(monitor, tol), Factorizer(model, tol)
     try:
         iterate = _start(model)
         while True:
-            residuals, measures = measure(model, iterate.point)
+            residuals, measures = waive_trivial_side(model, *measure(model, iterate.point))
             if reason := tracker.observe(iterate.point, measures, iterate.steps):
                 return tracker.outcome(reason)
             iterate = _step(model, factorizer, iterate, residuals, measures, tol)

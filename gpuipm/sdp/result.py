@@ -40,7 +40,7 @@ class SDPIteration:
 
     def negated(self) -> "SDPIteration":
         """The record of the same iterate for min <-C, X>."""
-        return replace(self, objective=-self.objective, dual_objective=-self.dual_objective)
+        return replace(self, objective=0 - self.objective, dual_objective=0 - self.dual_objective)
 
     def heading(self) -> str:
         """Column titles for `row`."""

@@ -190,8 +190,8 @@ def _result(
     return SDPResult(
         status=verdict.status,
         stop_reason=attempt.stop_reason,
-        objective=sign * verdict.objective,
-        dual_objective=sign * verdict.dual_objective,
+        objective=sign * verdict.objective + 0.0,  # Never -0.0.
+        dual_objective=sign * verdict.dual_objective + 0.0,
         errors=verdict.errors,
         X=X,
         free=verdict.point.free,

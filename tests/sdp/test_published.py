@@ -62,6 +62,11 @@ def test_files_of_other_tools(name):
     assert result.objective == pytest.approx(float(known), rel=1e-6, abs=1e-7)
 
 
+def test_a_sum_of_squares_with_no_interior():
+    result = gpuipm.solve_sdp(gpuipm.read_sdp(shared_file("sdp-other/hybridLyap.mat")), tol=1e-4)
+    assert (result.status, result.objective) == ("optimal", 0)
+
+
 def test_integer_problem_is_refused_unless_relaxed():
     path = shared_file("sdp-other/example_small.dat-s")
     with pytest.raises(gpuipm.InputError, match=r"line 33: the \*INTEGER section"):

@@ -23,6 +23,8 @@ from gpuipm.memory import require_host_memory
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
 _SMALL_ORDER = 32
+#: Above this order LAPACK finds eigenvectors by divide and conquer, which OpenBLAS threads.
+_SMALL_EIGH_ORDER = 25
 #: OpenBLAS starts threads for a product with more multiplications than this.
 _SMALL_PRODUCT = 64**3
 #: From this order a transposed pass misses the cache, and a tiled loop pays for its import.
@@ -53,8 +55,8 @@ def _gemm(a: Array, b: Array, out: Array) -> None:
     gemm(1.0, first, second, 0.0, out.T, flip_first, flip_second, overwrite_c=True)
 
 
-def _is_batch(matrices: Array) -> bool:
-    return matrices.ndim == 3 and len(matrices) > 1 and matrices.shape[-1] <= _SMALL_ORDER
+def _is_batch(matrices: Array, most: int = _SMALL_ORDER) -> bool:
+    return matrices.ndim == 3 and len(matrices) > 1 and matrices.shape[-1] <= most
 
 
 @functools.lru_cache(maxsize=4)
@@ -162,7 +164,7 @@ class CpuBackend(Backend):
         return inverse
 
     def eigh(self, stack: Array) -> tuple[Array, Array]:
-        if _is_batch(stack) or not stack.size:
+        if _is_batch(stack, _SMALL_EIGH_ORDER) or not stack.size:
             values, vectors = np.linalg.eigh(stack)
             return values, vectors
         values, vectors = np.empty(stack.shape[:-1]), np.empty(stack.shape)

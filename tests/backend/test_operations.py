@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpuipm.backend import Backend, transposed
+from gpuipm.backend import CPU, Backend, transposed
 from gpuipm.backend.arrays import to_host
 from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.backend.lanczos import spectral_density
@@ -107,3 +107,10 @@ def test_sandwich(engine, rng, k, n, triangular):
         *(engine.put(M.astype(np.float32)) for M in (g, A, v)), triangular=triangular
     )
     np.testing.assert_allclose(to_host(single), to_host(found), atol=1e-5 * n**2)
+
+
+def test_numpy_gets_no_eigenvectors_that_it_would_start_threads_for(monkeypatch, rng):
+    monkeypatch.delattr(np.linalg, "eigh")
+    stack = symmetric(rng, (3, 26, 26))
+    values, vectors = CPU.eigh(stack)
+    close(stack @ vectors, vectors * values[:, None])

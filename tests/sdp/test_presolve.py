@@ -6,7 +6,9 @@ import scipy.linalg
 
 import gpuipm
 from gpuipm.backend import CPU
+from gpuipm.progress import Monitor
 from gpuipm.sdp.prepared import Prepared
+from gpuipm.sdp.primal_dual import solve_primal_dual
 from tests.sdp import problems
 from tests.sdp.oracle import Data
 
@@ -104,3 +106,34 @@ def test_unconnected_parts_of_a_block(backend, seed):
     data.verify(on)
     data.verify(off)
     assert on.objective == pytest.approx(off.objective, rel=1e-6)
+
+
+RAGGED = [2, 3, -3, 5, 6, 1, 8, 9, 12]
+
+
+@pytest.mark.parametrize("method", ["primal-dual", "dual-barrier"])
+@pytest.mark.parametrize(("seed", "fill"), [(0, 0.02), (1, 0.1), (2, 1.0)])
+def test_blocks_of_many_orders_are_padded(backend, method, seed, fill):
+    data, optimum = problems.planted(seed, RAGGED, 15, free=1, fill=fill)
+    problem = data.problem(sparse=True)
+    assert {g.order for g in Prepared(problem, CPU, 1e-7, presolve=True).model.groups} == {1, 12}
+    result = gpuipm.solve_sdp(problem, method=method, backend=backend)
+    data.verify(result)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+    # A second attempt, without presolve, would begin again with no step.
+    assert sum(record.dual_step == 0 for record in result.history) == 1
+
+
+@pytest.mark.parametrize("status", ["primal_infeasible", "dual_infeasible"])
+def test_rays_of_padded_blocks(status):
+    data = getattr(problems, status)(0, [n for n in RAGGED if n != 1], 10)
+    prepared = Prepared(data.problem(), CPU, 1e-7, presolve=True)
+    assert prepared.reductions
+    monitor = Monitor(verbose=False, callback=None, time_limit=None)
+    assert prepared.certify(solve_primal_dual(prepared.model, monitor, 1e-7)).status == status
+
+
+def test_blocks_of_distant_orders_are_not_padded():
+    data, _ = problems.planted(0, [3, 4, 5, 6, 7, 8, 120], 5, fill=0.01)
+    groups = Prepared(data.problem(sparse=True), CPU, 1e-7, presolve=True).model.groups
+    assert sum(group.count for group in groups if group.order == 120) == 1

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from gpuipm.sdp.presolve.face import Face
 from gpuipm.sdp.presolve.opposites import JoinedInequalities, JoinedVariables
+from gpuipm.sdp.presolve.padding import Padding
 from gpuipm.sdp.presolve.reduction import Reduction
 from gpuipm.sdp.problem import SDP
 
@@ -19,6 +20,7 @@ def find_reductions(problem: SDP, tol: float) -> list[Reduction]:
         JoinedInequalities.find,
         functools.partial(Face.find_diagonal, tol=tol),
         *[functools.partial(Face.find_rank_one, tol=tol)] * _RANK_ONE_FACES,
+        Padding.find,
     ]
     reductions = []
     for step in steps:

@@ -11,7 +11,7 @@ from gpuipm.sdp.layout import CallerLayout
 from gpuipm.sdp.problem import SDP
 
 #: Blocks whose orders sum to no more than this become one cone.
-_TINY_TOTAL = 40
+TINY_TOTAL = 40
 #: A smaller block is not worth splitting. Nor is one that keeps this share of its work.
 _SPLIT_ORDER, _SPLIT_WORK = 64, 0.7
 #: A part gets a cone of its own if it is this large, or if this many have its order.
@@ -20,7 +20,7 @@ _LARGE_PART, _COMMON_PART = 32, 8
 
 def choose_cones(problem: SDP, layout: CallerLayout) -> Array:
     """A label for each index, counting from zero."""
-    if not problem.stacks and len(layout.cone) <= _TINY_TOTAL and max(problem.sizes, default=0) > 1:
+    if not problem.stacks and len(layout.cone) <= TINY_TOTAL and max(problem.sizes, default=0) > 1:
         return np.zeros_like(layout.cone)
     splittable = np.array(problem.sizes) >= _SPLIT_ORDER
     splittable[list(problem.stacks)] = False

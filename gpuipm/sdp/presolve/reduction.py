@@ -65,15 +65,28 @@ class Restriction(Reduction):
         )
 
     def restore(self, point: Point, *, ray: bool) -> Point:
-        X, S = np.zeros(self._layout.length), np.zeros(self._layout.length)
         reduced = CallerLayout(self.problem.sizes)
-        for group in Layout(reduced, reduced.cone).groups:
-            source = reduced.stack_positions(np, group.members)
-            target = self._layout.stack_positions(np, self._indices[group.members])
-            X[target], S[target] = point.X[source], point.S[source]
+        everything = reduced, np.arange(len(self._indices))
+        X, S = copy_cones(point, reduced, everything, (self._layout, self._indices))
         y = np.zeros(len(self._keep_row))
         y[self._keep_row] = point.y
         return Point(X, point.free, y, S)
+
+
+def copy_cones(
+    point: Point,
+    cones: CallerLayout,
+    source: tuple[CallerLayout, Array],
+    target: tuple[CallerLayout, Array],
+) -> tuple[Array, Array]:
+    """X and S in another layout. Each layout comes with its index for each index of `cones`."""
+    X, S = np.zeros(target[0].length), np.zeros(target[0].length)
+    for group in Layout(cones, cones.cone).groups:
+        old, new = (
+            layout.stack_positions(np, at[group.members]) for layout, at in (source, target)
+        )
+        X[new], S[new] = point.X[old], point.S[old]
+    return X, S
 
 
 def scalar_entries(problem: SDP, layout: CallerLayout) -> tuple[Array, Array]:

@@ -27,6 +27,8 @@ class Backend(ABC):
     xp: ModuleType
     #: Iterations between the convergence checks of a cheap loop, each of which is a wait.
     check_interval = 1
+    #: The operations of a large product that take as long as making one call.
+    call_cost = 1e5
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """A context in which new arrays belong to this back end."""

@@ -27,6 +27,7 @@ class CudaBackend(Backend):
 
     name = "cuda"
     check_interval = 4
+    call_cost = 2e7  # Not measured: 20 microseconds at 1 TFLOP/s.
 
     def __init__(self, device: int) -> None:
         self.xp = importlib.import_module("cupy")

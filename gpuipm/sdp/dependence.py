@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.sdp.fronts import Fronts
 from gpuipm.sdp.model import Model
 from gpuipm.sdp.normal_equations import NormalEquations, Redundancy, factorize, gram_matrix
 from gpuipm.sdp.point import Point
@@ -39,7 +40,7 @@ class _Identity:
 
 def looks_dependent(backend: Backend, equations: NormalEquations) -> bool:
     """Whether the equations at a multiple of the identity are close to singular."""
-    factors = [f for f in (equations.factor, equations.free_factor) if f and len(f.lower)]
+    factors = [f for f in (equations.factor, equations.free_factor) if f and len(f.diagonal)]
     return min(backend.floats(*(f.pivots.min() for f in factors)), default=1) < _SUSPICIOUS_PIVOT
 
 
@@ -60,6 +61,7 @@ def find_redundancy(model: Model, tol: float) -> Redundancy:
         lambda x: model.apply(x[: model.layout.length], x[model.layout.length :]),
         -model.b,
         tol,
+        model.fronts,
     )
     columns, free_ray = _analyse(
         backend,
@@ -85,6 +87,7 @@ def _analyse(
     products: Callable[[Array], Array],
     target: Array,
     tol: float,
+    fronts: Fronts | None = None,
 ) -> tuple[Array | None, Array | None]:
     """For vectors v_i: a mask of dependent ones, and any z with sum z_i v_i = 0 < target'z.
 
@@ -93,18 +96,20 @@ def _analyse(
     xp = backend.xp
     if not len(target):
         return None, None
-    small = factorize(backend, gram, shift=_SMALL_SHIFT)
+    small = factorize(backend, gram, shift=_SMALL_SHIFT, fronts=fronts)
     lengths, pivots, empty = xp.sqrt(small.diagonal), small.pivots, small.empty
     del small
-    dependent = empty | (factorize(backend, gram, shift=_LARGE_SHIFT).pivots > 5 * pivots)
+    dependent = empty | (
+        factorize(backend, gram, shift=_LARGE_SHIFT, fronts=fronts).pivots > 5 * pivots
+    )
     if not dependent.any():
         return None, None
-    lower = factorize(backend, gram, pinned=dependent).lower
+    factor = factorize(backend, gram, pinned=dependent, fronts=fronts)
 
     def solve(z: Array, rhs: Array | float) -> Array:
         """Change z's independent entries until products(combine(z)) = rhs on them."""
         for _ in range(_REFINEMENTS):
-            z = z + backend.cholesky_solve(lower, rhs - products(combine(z)))
+            z = z + factor.solve(rhs - products(combine(z)))
         return z
 
     # Vectors that are merely close to dependent must stay: they still constrain the solution.
@@ -113,7 +118,7 @@ def _analyse(
     remainder, size = backend.norms(combine(null), null * lengths)
     if remainder > _ZERO * size:
         dependent = empty
-        lower = factorize(backend, gram, pinned=dependent).lower
+        factor = factorize(backend, gram, pinned=dependent, fronts=fronts)
 
     misfit = dependent * (target - products(combine(solve(xp.zeros(len(target)), target))))
     inconsistency, size = backend.norms(misfit / lengths, target / lengths)

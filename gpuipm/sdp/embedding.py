@@ -72,9 +72,7 @@ class Embedding:
 def _derive_radius(backend: Backend, A: Array, b: Array, traces: Array) -> float:
     """If sum y_i A_i >= lambda I with lambda > 0, then |X| <= tr X <= b'y / lambda."""
     rows = A.reshape(len(A), A.shape[-1] ** 2)
-    y = backend.cholesky_solve(
-        factorize(backend, lambda: gram_matrix(backend, rows), shift=1e-13).lower, traces
-    )
+    y = factorize(backend, lambda: gram_matrix(backend, rows), shift=1e-13).solve(traces)
     values = backend.eigvalsh(backend.matmul(rows.T, y).reshape(A.shape[1:])[None, :-2, :-2])
     lowest, highest, bound = backend.floats(values.min(), values.max(), backend.dot(b, y))
     if not lowest > _DEFINITE * abs(highest):

@@ -25,7 +25,7 @@ class Factorizer:
         cubes = sum(group.count * group.order**3 for group in model.groups)
         dense = sum(c.dense.stacks.size for c in model.constraints if c.dense)
         large = model.m >= _ROUGH_ORDER and model.m**3 >= _ROUGH_RATIO * (cubes + 20 * dense)
-        self._rough = large and not len(model.free_cost)
+        self._rough = large and not len(model.free_cost) and model.fronts is None
 
     def exact(self, schur: Callable[[], Array]) -> NormalEquations:
         """`schur` builds H. Raises Inconsistent if equalities contradict, and Breakdown."""

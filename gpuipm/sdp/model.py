@@ -6,6 +6,7 @@ from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
 from gpuipm.sdp.constraints import Metric
 from gpuipm.sdp.entries import COST
+from gpuipm.sdp.fronts import plan_fronts
 from gpuipm.sdp.layout import Layout
 from gpuipm.sdp.point import Point
 from gpuipm.sdp.problem import SDP
@@ -30,6 +31,8 @@ class Model:
         self.free_cost = backend.put(problem.free_cost)
         self.free_columns = backend.put(problem.free_columns)
         self.scales = backend.put(scales)
+        #: Set if H is sparse enough to be factorised as such.
+        self.fronts = plan_fronts(problem, layout, backend)
         self.C = backend.xp.zeros(layout.length)
         self.constraints = []
         for group, entries in zip(

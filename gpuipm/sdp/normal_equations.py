@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.sdp.fronts import Fronts
 from gpuipm.sdp.model import Breakdown, Model
+from gpuipm.sdp.triangles import Triangle, cholesky
 
 #: Fractions by which the diagonal is raised, in turn, until Cholesky succeeds.
 _SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-6)
@@ -20,7 +22,7 @@ _FLOOR = 1e-12
 class Factor:
     """The Cholesky factor of a matrix whose diagonal was raised by the fraction `shift`."""
 
-    lower: Array
+    lower: Triangle
     #: The diagonal before the shift, with 1 in place of each zero; and a mask of those.
     diagonal: Array
     empty: Array
@@ -31,9 +33,18 @@ class Factor:
         """For each row of a Gram matrix, the squared sine of its angle to those before it."""
         return self.lower.diagonal() ** 2 / self.diagonal * ~self.empty
 
+    def solve(self, rhs: Array) -> Array:
+        """inv(L L') b."""
+        return self.lower.backward(self.lower.forward(rhs))
+
 
 def factorize(
-    backend: Backend, build: Callable[[], Array], *, shift: float = 0.0, pinned: Array | None = None
+    backend: Backend,
+    build: Callable[[], Array],
+    *,
+    shift: float = 0.0,
+    pinned: Array | None = None,
+    fronts: Fronts | None = None,
 ) -> Factor:
     """Factorise a semidefinite matrix in place, building it again for each larger shift.
 
@@ -47,7 +58,7 @@ def factorize(
         if pinned is not None:
             diagonal = backend.xp.where(pinned, _PIN * diagonal, diagonal)
         in_place[...] = diagonal * (1 + trial)
-        lower = backend.cholesky(matrix, overwrite=True)
+        lower = cholesky(backend, matrix, fronts)
         if lower is not None:
             return Factor(lower, diagonal, empty, trial)
         del matrix, in_place
@@ -77,11 +88,15 @@ class NormalEquations:
         backend = model.backend
         self._weights = backend.xp.zeros(0)
         self.factor = factorize(
-            backend, lambda: self._augment(schur()), shift=shift, pinned=redundancy.rows
+            backend,
+            lambda: self._augment(schur()),
+            shift=shift,
+            pinned=redundancy.rows,
+            fronts=model.fronts,
         )
         self.free_factor = None
         if len(model.free_cost):
-            self._Z = backend.solve_triangular(self.factor.lower, model.free_columns)
+            self._Z = self.factor.lower.forward(model.free_columns)
             self.free_factor = factorize(
                 backend, lambda: gram_matrix(backend, self._Z.T), pinned=redundancy.columns
             )
@@ -90,12 +105,12 @@ class NormalEquations:
         """dy and du."""
         backend, lower = self._model.backend, self.factor.lower
         if self.free_factor is None:
-            return backend.cholesky_solve(lower, h), g
+            return self.factor.solve(h), g
         h = h + backend.matmul(self._model.free_columns, self._weights * g)
-        half = backend.solve_triangular(lower, h)
-        du = backend.cholesky_solve(self.free_factor.lower, g - backend.matmul(self._Z.T, half))
+        half = lower.forward(h)
+        du = self.free_factor.solve(g - backend.matmul(self._Z.T, half))
         half += backend.matmul(self._Z, du)
-        return backend.solve_triangular(lower, half, transpose=True), du
+        return lower.backward(half), du
 
     def _augment(self, H: Array) -> Array:
         model, xp = self._model, self._model.backend.xp

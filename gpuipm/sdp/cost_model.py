@@ -25,8 +25,7 @@ def prefers_dual_barrier(model: Model) -> bool:
     """Whether twice the steps, each sparing the work on X and most of a dense build, is a gain."""
     if not (model.scales.max_b and model.scales.max_c):
         return False  # The primal-dual method finds a merely feasible point in a few steps.
-    factorization = model.fronts.cost if model.fronts else model.m**3 / 3
-    primal_dual = dual = factorization + _OVERHEAD * len(model.groups)
+    primal_dual = dual = model.factorization_cost + _OVERHEAD * len(model.groups)
     for group, constraints in zip(model.groups, model.constraints, strict=True):
         n, cubes = group.order, group.count * float(group.order) ** 3
         rows = len(constraints.dense.rows) if constraints.dense else 0

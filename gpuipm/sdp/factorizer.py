@@ -27,6 +27,11 @@ class Factorizer:
         large = model.m >= _ROUGH_ORDER and model.m**3 >= _ROUGH_RATIO * (cubes + 20 * dense)
         self._rough = large and not len(model.free_cost) and model.fronts is None
 
+    @property
+    def is_strained(self) -> bool:
+        """Whether H has become singular to working precision."""
+        return self._shift > 0
+
     def exact(self, schur: Callable[[], Array]) -> NormalEquations:
         """`schur` builds H. Raises Inconsistent if equalities contradict, and Breakdown."""
         if self._redundancy is None:

@@ -33,6 +33,7 @@ class Model:
         self.scales = backend.put(scales)
         #: Set if H is sparse enough to be factorised as such.
         self.fronts = plan_fronts(problem, layout, backend)
+        self.factorization_cost = self.fronts.cost if self.fronts else self.m**3 / 3
         self.C = backend.xp.zeros(layout.length)
         self.constraints = []
         for group, entries in zip(

@@ -32,6 +32,8 @@ _PRIMAL_SHARE = 0.1
 _RESIDUAL_SHARE = 0.05
 #: Until the end, the primal residual need only stay this far ahead of the gap.
 _RESIDUAL_LEAD = 1e-3
+#: Once H is singular, a more accurate scaling is worth this many factorisations of it.
+_STRAINED_WORK = 2
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _step(
     tol: float,
 ) -> _Iterate:
     """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
-    point, scalings = iterate.point, _scalings(model, iterate)
+    point, scalings = iterate.point, _scalings(model, iterate, factorizer.is_strained)
     accuracy = _accuracy(measures, tol)
     equations = factorizer.for_refinement(lambda: model.schur(scalings))
     scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
@@ -110,10 +112,12 @@ def _start(model: Model) -> _Iterate:
     return _Iterate(point, model.stacks(xp.sqrt(X)), model.stacks(xp.sqrt(S)))
 
 
-def _scalings(model: Model, iterate: _Iterate) -> list[Scaling]:
+def _scalings(model: Model, iterate: _Iterate, strained: bool) -> list[Scaling]:
     X, S = model.stacks(iterate.point.X), model.stacks(iterate.point.S)
-    groups = zip(model.constraints, X, S, iterate.X_factors, iterate.S_factors, strict=True)
-    return [choose_scaling(model.backend, *group) for group in groups]
+    factors = zip(iterate.X_factors, iterate.S_factors, strict=True)
+    spare_work = _STRAINED_WORK * model.factorization_cost if strained else 0.0
+    groups = zip(model.constraints, X, S, factors, strict=True)
+    return [choose_scaling(model.backend, *group, spare_work) for group in groups]
 
 
 def _accuracy(measures: Measures, tol: float) -> float:

@@ -2,7 +2,8 @@
 
 Each has the form dX + Phi(dS) = mu inv(S) - X - K, where K is Mehrotra's second-order term.
 Nesterov-Todd scaling is the more accurate, and makes a dense Hessian a Gram product of half the
-size, but it needs an eigendecomposition. So large sparse blocks use HKM scaling.
+size, but it needs an eigendecomposition. So large sparse blocks use HKM scaling, at least until
+the Schur matrix becomes singular to working precision.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +18,8 @@ from gpuipm.sdp.step_length import relative_spectrum
 
 #: Up to this order an eigendecomposition costs little beside the rest of an iteration.
 _NESTEROV_TODD_ORDER = 40
+#: What it costs beyond HKM scaling, over the order cubed.
+_NESTEROV_TODD_COST = 80
 
 
 @dataclass(frozen=True)
@@ -156,12 +159,18 @@ class Hkm(Scaling):
 
 
 def choose_scaling(
-    backend: Backend, constraints: Constraints, X: Array, S: Array, X_factor: Array, S_factor: Array
+    backend: Backend,
+    constraints: Constraints,
+    X: Array,
+    S: Array,
+    factors: tuple[Array, Array],
+    spare_work: float = 0.0,
 ) -> Scaling:
-    """The scaling that suits one group."""
+    """The scaling that suits one group, if accuracy is worth `spare_work` more operations."""
     order = X.shape[-1]
     if order == 1:
         return Linear(backend, X, S)
-    if constraints.all_dense or order <= _NESTEROV_TODD_ORDER:
-        return NesterovTodd(backend, X_factor, S_factor)
-    return Hkm(backend, constraints, X, X_factor, S_factor)
+    affordable = _NESTEROV_TODD_COST * len(X) * order**3 <= spare_work
+    if constraints.all_dense or order <= _NESTEROV_TODD_ORDER or affordable:
+        return NesterovTodd(backend, *factors)
+    return Hkm(backend, constraints, X, *factors)

@@ -14,7 +14,7 @@ from gpuipm.sdp.result import SDPIteration
 _CONCLUSIVE_RAY = 1e-12
 #: A method has stalled after this many iterations, far from the optimum or near it, in which
 #: nothing fell to this share.
-_PATIENCE, _NEAR_PATIENCE, _PROGRESS = 8, 5, 0.8
+_PATIENCE, _NEAR_PATIENCE, _PROGRESS = 8, 4, 0.8
 
 
 @dataclass(frozen=True)

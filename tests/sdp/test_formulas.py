@@ -79,8 +79,8 @@ def test_each_formula_solves(backend, formula, method):
 def test_prediction_follows_the_predictor(engine, n):
     rng, mu = np.random.default_rng(0), 0.3
     X, S, dS = definite(rng, 2, n), definite(rng, 2, n), symmetric(rng, (2, n, n))
-    arrays = map(engine.put, (X, S, np.linalg.cholesky(X), np.linalg.cholesky(S)))
-    chosen = scaling.choose_scaling(engine, Constraints(), *arrays)
+    factors = engine.put(np.linalg.cholesky(X)), engine.put(np.linalg.cholesky(S))
+    chosen = scaling.choose_scaling(engine, Constraints(), engine.put(X), engine.put(S), factors)
     prediction = chosen.predict(engine.put(dS))
     dX = -X - to_host(chosen.apply(engine.put(dS)))
 

@@ -35,6 +35,11 @@ def test_sdplib(name):
     _solve(name)
 
 
+@pytest.mark.parametrize("name", ["qap7", "qap8", "qap9"])
+def test_a_singular_schur_matrix_does_not_slow_the_end(name):
+    assert _solve(name).iterations <= 16
+
+
 @pytest.mark.parametrize("name", ["mcp124-1", "mcp250-1", "theta2", "gpp100", "infp1", "infd1"])
 def test_sdplib_by_the_dual_barrier(name):
     _solve(name, method="dual-barrier")

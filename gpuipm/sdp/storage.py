@@ -102,7 +102,7 @@ class _Costs:
         few = slots**2 * (_PAIR_COST + 2 * active) + active**2 * (2 * slots + _GATHER_COST)
         room = max(_MAX_EXPANSION * len(entries), _SMALL_STORAGE)
         return cls(
-            few=few if slots * (active + 12 * slots) <= room else math.inf,
+            few=few if 12 * slots**2 + active * (active + 2 * slots) <= room else math.inf,
             gram=gram if active * group.length <= room else math.inf,
             mixed=float(xp.minimum(by_terms, by_products).sum()) + inner_products,
             better_dense=(by_terms > 2 * by_products) & (n > 1),

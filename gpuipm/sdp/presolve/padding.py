@@ -84,10 +84,8 @@ def _count_up(counts: Array) -> Array:
 def _pad_stack(stack: Array, extra: int, repeated: int) -> Array:
     if not extra:
         return stack
-    padded, pad = (
-        np.pad(stack, [(0, 0), (0, extra), (0, extra)]),
-        stack.shape[-1] + np.arange(extra),
-    )
+    padded = np.pad(stack, [(0, 0), (0, extra), (0, extra)])
+    pad = stack.shape[-1] + np.arange(extra)
     padded[:, pad, pad] = stack[:, repeated, repeated, None]
     return padded
 
@@ -101,10 +99,9 @@ def _loads(problem: SDP, sizes: Array, orders: Array) -> tuple[Array, Array]:
     pieces = np.bincount(distinct(entries.matrix * k + entries.block) % k, minlength=k)
     full = np.bincount(entries.block, minlength=k) / np.maximum(sizes, 1) ** 2
     pieces[list(problem.stacks)], full[list(problem.stacks)] = m, m / 2
-    which, used = np.searchsorted(orders, sizes[sizes > 1]), sizes > 1
-    return np.bincount(which, _BLOCK_COST + 8 * full[used]), np.bincount(
-        which, (pieces * full)[used]
-    )
+    cubes, squares, used = _BLOCK_COST + 8 * full, pieces * full, sizes > 1
+    which = np.searchsorted(orders, sizes[used])
+    return np.bincount(which, cubes[used]), np.bincount(which, squares[used])
 
 
 def _choose_targets(orders: Array, cubes: Array, squares: Array) -> tuple[Array, float]:
@@ -112,9 +109,8 @@ def _choose_targets(orders: Array, cubes: Array, squares: Array) -> tuple[Array,
     cubes, squares = np.cumsum(np.append(0, cubes)), np.cumsum(np.append(0, squares))
     best, starts = np.zeros(len(orders) + 1), [0]
     for end, T in enumerate(orders.astype(np.float64), 1):
-        costs = (
-            best[:end] + (cubes[end] - cubes[:end]) * T**3 + (squares[end] - squares[:end]) * T**2
-        )
+        run = (cubes[end] - cubes[:end]) * T**3 + (squares[end] - squares[:end]) * T**2
+        costs = best[:end] + run
         best[end] = costs.min() + _GROUP_COST
         starts.append(int(costs.argmin()))
     ends = [len(orders)]

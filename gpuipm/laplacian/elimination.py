@@ -22,6 +22,9 @@ _ROUND_SHARE = 0.4
 
 #: Up to this many neighbours are sorted by counting, which has no branch.
 _FEW = 64
+#: Walking one list waits for memory at each link. So the lists of this many coming vertices are
+#: walked a link at a time, side by side, only to bring them into the cache.
+_SCOUTS = 16
 _TINY = 1e-300
 
 _EDGE = np.dtype([("weight", np.float64), ("other", np.int32), ("next", np.int32)])
@@ -88,7 +91,12 @@ def _eliminate(
     spare, found, other = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
     total, weight, above = np.zeros(n), np.empty(n), np.empty(n + 1)
     random, used = np.uint64(0x9E3779B97F4A7C15), 0
+    scouts = np.full(_SCOUTS, -1, np.int32)
     for vertex in range(n):
+        for j in range(_SCOUTS):
+            scouts[j] = edges[np.uintp(scouts[j])]["next"] if scouts[j] >= 0 else -1
+        scouts[vertex % _SCOUTS] = head[np.uintp(min(vertex + _SCOUTS, n - 1))]
+
         # Gather the neighbours, adding up parallel edges. Branches here would be mispredicted.
         count, e = 0, head[vertex]
         while e >= 0:

@@ -62,8 +62,8 @@ def _drain(graph: _Residual, excess: Array, region: Array, terminal: int, pull: 
             return label < n
         front, size, current = 0, len(active), pointers[:-1].copy()
         queue[:size] = active
-        # Labels go stale, so they are made exact again after about one search's worth of work.
-        budget = len(others) // 2 + n
+        # Labels go stale, so they are made exact again after a quarter of one search's work.
+        budget = len(others) // 8 + n // 4 + 1
         while size and budget > 0:
             node, front, size = queue[front], (front + 1) % n, size - 1
             while sign * excess[node] > 0 and label[node] < n:

@@ -72,9 +72,14 @@ class Launch:
         return cls(name, b"".join(parts))
 
 
+@functools.cache
+def _sanitized(sanitizer, files):
+    return _build("threads.h", dict(files), 2, ["-O1", "-pthread", f"-fsanitize={sanitizer}"])
+
+
 def sanitize(sanitizer, texts, launches):
     """Replay launches under "address" or "thread". Returns the report, empty if it is clean."""
-    program = _build("threads.h", texts, 2, ["-O1", "-pthread", f"-fsanitize={sanitizer}"])
+    program = _sanitized(sanitizer, tuple(texts.items()))
     # Older sanitizers cannot start under the address randomisation of newer kernels.
     fixed = ["setarch", platform.machine(), "-R"]
     usable = shutil.which("setarch") and not subprocess.run([*fixed, "true"]).returncode

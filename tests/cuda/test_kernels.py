@@ -25,6 +25,9 @@ BOUNDS_CHECKS = [
     ("schur.cu", "other <= piece;", "other <= piece + 1;"),
 ]
 
+#: What the address sanitizer calls an access to the margins that threads.h puts round an array.
+OUT_OF_BOUNDS = "use-after-poison"
+
 
 def _barriers():
     """Each barrier as (file, which one), with those of common.cuh tried in one file only."""
@@ -85,7 +88,19 @@ def test_each_bounds_check_is_missed_if_removed(launches, file, check, without):
     report = emulator.sanitize(
         "address", {file: text.replace(check, without)}, _of_file(launches, file)
     )
-    assert "buffer-overflow" in report
+    assert OUT_OF_BOUNDS in report
+
+
+@pytest.mark.parametrize("column", [-4000, -300, -1, 3, 9, 300, 4000])
+def test_one_stray_access_is_seen_however_far_it_lands(column):
+    """A product with a 1 x 3 matrix whose only entry names a column that is not there."""
+    arguments = [[0, 1], [column], [1.0], [1.0, 1.0, 1.0], [0.0], 1, 1]
+    launch = emulator.Launch.record(
+        "csr_times_vector", 1, launcher.THREADS, [*map(np.array, arguments)]
+    )
+    assert OUT_OF_BOUNDS in emulator.sanitize(
+        "address", {"csr.cu": emulator.sources()["csr.cu"]}, [launch]
+    )
 
 
 def test_kernels_keep_the_rules():

@@ -6,6 +6,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <pthread.h>
+#include <sanitizer/asan_interface.h>
 #include <thread>
 #include <vector>
 
@@ -20,6 +21,17 @@ static Dim gridDim;
 void __syncthreads() {
     static thread_local unsigned turn;
     pthread_barrier_wait(&barrier[turn++ % 2]);
+}
+
+// Threads that overrun an array do so far apart, and any may be first. The sanitizer's own margins
+// are as narrow as 16 bytes, and beyond them lies another array, where it would see no fault.
+constexpr std::size_t MARGIN = 1 << 16;
+
+static char* allocate_between_margins(std::size_t bytes) {
+    char* start = static_cast<char*>(std::malloc(MARGIN + bytes + MARGIN)) + MARGIN;
+    ASAN_POISON_MEMORY_REGION(start - MARGIN, MARGIN);
+    ASAN_POISON_MEMORY_REGION(start + bytes, MARGIN);
+    return start;
 }
 
 static void launch(const char* name, int blocks, int threads, void** arguments) {
@@ -53,13 +65,13 @@ int main() {
             int kind;
             std::size_t bytes;
             if (std::scanf("%d %zu", &kind, &bytes) != 2 || std::getchar() != '\n') return 3;
-            buffers[i] = std::malloc(bytes);
+            buffers[i] = allocate_between_margins(bytes);
             if (std::fread(buffers[i], 1, bytes, stdin) != bytes) return 3;
             arrays[i] = buffers[kind < 0 ? i : kind];
             arguments[i] = kind == -2 ? buffers[i] : &arrays[i];
         }
         launch(name, blocks, threads, arguments.data());
-        for (void* buffer : buffers) std::free(buffer);
+        for (void* buffer : buffers) std::free(static_cast<char*>(buffer) - MARGIN);
     }
     return 0;
 }

@@ -153,6 +153,14 @@ class Backend(ABC):
         inverse = self.invert_triangular(lower)
         return self.symmetrize(self.matmul(transposed(inverse), inverse))
 
+    def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """`eigh`, with a function for the eigenvectors at some ascending places, which may be few.
+
+        Vectors from separate calls of it need not be orthogonal. `stack` must not change meanwhile.
+        """
+        values, vectors = self.eigh(stack)
+        return values, lambda places: vectors[:, :, places]
+
     def transform(self, g: Array, stack: Array) -> Array:
         """G' M G for two stacks."""
         return self.matmul(transposed(g), self.matmul(stack, g))

@@ -18,6 +18,7 @@ from scipy.linalg import blas, lapack
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
+from gpuipm.backend.cpu_eigen import Tridiagonal, decompose
 from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 from gpuipm.memory import require_host_memory
 
@@ -25,6 +26,8 @@ from gpuipm.memory import require_host_memory
 _SMALL_ORDER = 32
 #: Above this order LAPACK finds eigenvectors by divide and conquer, which OpenBLAS threads.
 _SMALL_EIGH_ORDER = 25
+#: From this order it pays to find only the eigenvectors that are asked for.
+_ON_DEMAND_ORDER = 64
 #: OpenBLAS starts threads for a product with more multiplications than this.
 _SMALL_PRODUCT = 64**3
 #: From this order a transposed pass misses the cache, and a tiled loop pays for its import.
@@ -169,13 +172,20 @@ class CpuBackend(Backend):
             return values, vectors
         values, vectors = np.empty(stack.shape[:-1]), np.empty(stack.shape)
         for index, matrix in enumerate(stack):
-            values[index], vectors[index] = _syevd(matrix, vectors=True)
+            values[index], vectors[index] = decompose(matrix, vectors=True)
         return values, vectors
 
     def eigvalsh(self, stack: Array) -> Array:
         if _is_batch(stack) or not stack.size:
             return np.linalg.eigvalsh(stack)
-        return np.array([_syevd(matrix, vectors=False)[0] for matrix in stack])
+        return np.array([decompose(matrix, vectors=False)[0] for matrix in stack])
+
+    def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array], Array]]:
+        if stack.shape[-1] < _ON_DEMAND_ORDER or not stack.size:
+            return super().eigh_on_demand(stack)
+        forms = [Tridiagonal(matrix) for matrix in stack]
+        values = np.array([form.values for form in forms])
+        return values, lambda places: np.array([form.vectors(places) for form in forms])
 
     def congruence(self, g: Array, stacks: Array) -> Array:
         m, k, n, _ = stacks.shape
@@ -202,13 +212,13 @@ class CpuBackend(Backend):
             for start in range(0, m, step):
                 # The matrices are piled into one tall one, so that both products are large.
                 tall = stacks[start : start + step, block].reshape(-1, n)
-                half = self.matmul(v[block].T, tall.T).reshape(r, -1, n)
+                half = transposed(self.matmul(tall, v[block]).reshape(-1, n, r))
                 target = out[start : start + step, block]
                 if k == 1 and triangular:
-                    target[...] = half.swapaxes(0, 1)
+                    target[...] = half
                     trmm(1.0, g[block].T, target.reshape(-1, n).T, overwrite_b=True)
                     continue
-                rows = half.swapaxes(0, 1).reshape(-1, n)
+                rows = half.reshape(-1, n)
                 if k == 1:
                     _gemm(rows, g[block], target.reshape(-1, s))
                 else:
@@ -261,13 +271,6 @@ class CpuBackend(Backend):
 
 
 CPU = CpuBackend()
-
-
-def _syevd(matrix: Array, *, vectors: bool) -> tuple[Array, Array]:
-    values, basis, info = lapack.dsyevd(matrix.T, compute_v=vectors)
-    if info:
-        raise np.linalg.LinAlgError("the eigenvalues did not converge")
-    return values, basis
 
 
 def _substitute(lower: Array, rhs: Array, transpose: bool) -> Array:

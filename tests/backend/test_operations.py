@@ -57,6 +57,25 @@ def test_factorisations(engine, rng, k, n):
     close(engine.eigvalsh(engine.put(stack)), np.linalg.eigvalsh(stack))
 
 
+@pytest.mark.parametrize(("k", "n"), [(3, 5), (2, 70)])
+@pytest.mark.parametrize("distinct", [1, 3, 1000])
+@pytest.mark.parametrize("scale", [0, 1e-100, 1, 1e100])
+def test_eigenvectors_on_demand(engine, rng, k, n, distinct, scale):
+    spectrum = np.sort(rng.integers(distinct, size=(k, n))) / distinct - 0.4
+    basis = np.linalg.qr(rng.standard_normal((k, n, n)))[0]
+    basis[0] = np.eye(n)
+    stack = basis * spectrum[:, None] @ transposed(basis)
+    values, vectors_at = engine.eigh_on_demand(engine.put(np.tril(scale * stack)))
+    np.testing.assert_allclose(to_host(values), scale * spectrum, atol=1e-13 * scale)
+    for places in (np.array([0, 1, n - 2, n - 1]), np.array([2]), np.arange(n)):
+        vectors = to_host(vectors_at(engine.put(places)))
+        close(transposed(vectors) @ vectors, np.tile(np.eye(len(places)), (k, 1, 1)))
+        assert (
+            scale * abs(stack @ vectors - vectors * spectrum[:, None, places]).max()
+            <= 1e-12 * scale
+        )
+
+
 @pytest.mark.parametrize(("k", "n"), SHAPES)
 @pytest.mark.parametrize("poison", [-1.0, 0.0, np.nan, np.inf])
 def test_cholesky_reports_one_bad_matrix(engine, k, n, poison):

@@ -111,7 +111,7 @@ def test_short_step_asks_for_what_it_cannot_derive():
         gpuipm.solve_sdp(problems.planted(0, [2], 2, free=1)[0].problem(), method="short-step")
 
 
-@pytest.mark.parametrize("sizes", [[50], [34, 34]])
+@pytest.mark.parametrize("sizes", [[50], [34, 34], [70]])
 def test_long_steps_update_at_low_rank_and_match_a_fresh_hessian(backend, monkeypatch, sizes):
     follow, misfits = maintained.MaintainedHessian.follow, []
 
@@ -133,16 +133,25 @@ def test_long_steps_update_at_low_rank_and_match_a_fresh_hessian(backend, monkey
     assert np.median([record.rank for record in result.history]) <= sum(sizes) / 5
 
 
-def test_drift_forces_a_rebuild():
+def small_maintained_hessian():
     A = np.array([np.diag(np.eye(10)[0]), np.eye(10)])
-    dense = (
-        Prepared(gpuipm.SDP(np.eye(10), A + 1e-9, [1, 1]), CPU, 1e-7, presolve=False)
-        .model.constraints[0]
-        .dense
+    model = Prepared(gpuipm.SDP(np.eye(10), A + 1e-9, [1, 1]), CPU, 1e-7, presolve=False).model
+    return maintained.MaintainedHessian(
+        CPU, model.constraints[0].dense, lambda _, values: (1.0, abs(values - 1) > 0.1)
     )
-    hessian = maintained.MaintainedHessian(
-        CPU, dense, lambda _, values: (1.0, abs(values - 1) > 0.1)
-    )
+
+
+@pytest.mark.parametrize("shrinkage", [1e-2, 1e-4, 1e-7, 1e-10])
+def test_hessian_follows_a_sudden_fall_in_one_eigenvalue(shrinkage):
+    hessian, lower = small_maintained_hessian(), np.eye(10)
+    lower[-1, -2:] = 1, shrinkage * 2**0.5
+    lower[-2:, -2:] /= 2**0.5
+    hessian.follow(lower[None])
+    np.testing.assert_allclose(np.linalg.svdvals(lower.T @ hessian.root[0]), 1, rtol=1e-4)
+
+
+def test_drift_forces_a_rebuild():
+    hessian = small_maintained_hessian()
     assert hessian.follow(np.diag([2.0, *np.ones(9)])[None]) == 1
     assert hessian.follow(np.diag([1e4, *np.ones(9)])[None]) == 10
     np.testing.assert_allclose(hessian.share[0, 0], 1e-16, rtol=0.9)

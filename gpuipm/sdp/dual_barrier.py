@@ -1,7 +1,8 @@
 """The thesis's method with long steps: Newton's method on eta b'y - log det S, as eta grows.
 
 It works on y and S alone, and forms X only at the end. If no strictly feasible y is evident it
-starts from S = A'y - C + r I, and each step also lowers r, until r is zero.
+starts from S = A'y - C + r I, and each step also lowers r, until r is zero. Here I is the identity
+in the data's own units.
 """
 
 import contextlib
@@ -15,13 +16,14 @@ from gpuipm.progress import Monitor, Progress, StopReason
 from gpuipm.sdp.barrier import Barrier
 from gpuipm.sdp.certificate import RAY_TOL
 from gpuipm.sdp.dependence import Inconsistent
+from gpuipm.sdp.dual_start import Start, find_start
 from gpuipm.sdp.line_search import Line, search_line
 from gpuipm.sdp.measures import measure
 from gpuipm.sdp.model import Breakdown, Model
 from gpuipm.sdp.point import Point
 from gpuipm.sdp.result import SDPIteration
-from gpuipm.sdp.step_length import relative_spectrum
 from gpuipm.sdp.tracker import Outcome, Tracker
+from gpuipm.sdp.units import identity_in
 
 #: Below this order, building a dense Hessian costs less than deciding how to update it.
 MAINTAINED_ORDER: float = 33
@@ -29,8 +31,6 @@ MAINTAINED_ORDER: float = 33
 _SLACK_TOLERANCE = 1.5
 #: Off the central path, eta is at most this far ahead of the nearest point of the path.
 _LEAD = 1.1
-#: r starts this far above the data, where the central path is wide and r falls quickly.
-_INFEASIBLE_MARGIN = 3
 #: The part of a step that lowers r has this length in the Hessian's norm, over sqrt(n).
 _FEASIBILITY_STEP = 3.0
 #: With r tr inv(S) this far above n, r may be near its least. It is lowered only from the
@@ -64,21 +64,23 @@ class _Pace:
 _EXACT_PACE = _Pace(growth=6.0, centred=0.8, ambition=6.0)
 #: With an approximate Hessian centring converges only linearly, so less of it is asked for.
 _MAINTAINED_PACE = _Pace(growth=10.0, centred=1.0, ambition=20.0)
+#: But that could hide a jam. So after a step that raises the central eta less than this many
+#: times, the exact pace's threshold holds until another does better.
+_BRISK_GAIN = 1.5
 
 
 @dataclass(frozen=True)
-class _Iterate:
-    """S = A'y - C + r I, with its factors, and how it was reached."""
+class _Iterate(Start):
+    """A later point of the same form, and how it was reached."""
 
-    y: Array
-    r: float
-    S: Array
-    factors: list[Array]
     pace: _Pace
     eta: float = 0.0
     step: float = 0.0
     #: The factor by which eta may next exceed its central value, if the pace allows.
     growth: float = math.inf
+    #: The central eta before the step to here, if that step raised eta.
+    raised_from: float = 0.0
+    sluggish: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ class _Newton:
     gap: float
     #: eta over its central value, less one, if this step raises eta.
     lead: float
+    #: Whether the last step that raised eta fell short of a brisk gain.
+    sluggish: bool
     dr: float = 0.0
     #: r tr inv(S). It grows without bound if r cannot reach zero.
     pressure: float = 0.0
@@ -106,7 +110,8 @@ def solve_dual_barrier(
         barrier = Barrier(
             model, _keep_within_tolerance, tol, least_order=MAINTAINED_ORDER, rough=True
         )
-        iterate = _start(model, barrier)
+        pace = _MAINTAINED_PACE if barrier.is_maintained else _EXACT_PACE
+        iterate = _Iterate(**vars(find_start(model, barrier)), pace=pace)
         if iterate.r and wary:
             return tracker.outcome(StopReason.STALLED)
         progress = Progress(0.5)
@@ -116,7 +121,7 @@ def solve_dual_barrier(
             iterate = replace(iterate, eta=newton.eta)
             dS = model.adjoint(newton.dy)
             if newton.dr:
-                dS += _multiple(model, newton.dr)
+                dS += newton.dr * identity_in(model, iterate.units)
             line = search_line(model.backend, iterate.factors, model.stacks(dS), newton.decrement)
             limit = monitor.report(_record(model, monitor, iterate, newton, rank))
             if _offer(model, barrier, tracker, iterate, newton, line, tol):
@@ -153,36 +158,6 @@ def _keep_within_tolerance(backend: Backend, values: Array) -> tuple[Array, Arra
     return scale, (scaled > _SLACK_TOLERANCE) | (scaled < 1 / _SLACK_TOLERANCE)
 
 
-def _multiple(model: Model, multiple: float) -> Array:
-    return model.identity([multiple] * len(model.groups))
-
-
-def _start(model: Model, barrier: Barrier) -> _Iterate:
-    """Lift A'y - C by a multiple of sum y_i A_i nearest to I, if that is definite; else of I."""
-    backend, identity = model.backend, barrier.inverse
-    y, _ = barrier.equations.solve(model.apply(model.C), model.free_cost)
-    S = model.adjoint(y) - model.C
-    towards = barrier.solve(model.apply(identity))
-    lift = model.adjoint(towards)
-    factors = model.factorize(lift - 0.1 * identity) and model.factorize(lift)
-    if not factors:
-        towards, lift, factors = 0 * towards, identity, model.stacks(identity)
-    spectra = [
-        relative_spectrum(backend, *pair) for pair in zip(factors, model.stacks(S), strict=True)
-    ]
-    values = backend.xp.concatenate([backend.xp.zeros(1), *(s.values for s in spectra)])
-    lowest, highest = backend.floats(values.min(), values.max())
-    t = -lowest + (max(highest - lowest, 1e-3 * model.scales.max_c) / 2 or 1.0)
-    if lift is identity:
-        t = _INFEASIBLE_MARGIN * max(t, model.scales.norm_c)
-    while (factors := model.factorize(S + t * lift)) is None:
-        t *= 2  # The estimate of the lowest eigenvalue was too high.
-        if not t < 1e300:
-            raise Breakdown
-    pace = _MAINTAINED_PACE if barrier.is_maintained else _EXACT_PACE
-    return _Iterate(y + t * towards, t if lift is identity else 0.0, S + t * lift, factors, pace)
-
-
 def _newton_step(model: Model, barrier: Barrier, iterate: _Iterate, tol: float) -> _Newton:
     """Choose eta, and solve H dy = A(inv(S)) - eta b."""
     backend, dot, b, degree = model.backend, model.backend.dot, model.b, model.layout.degree
@@ -201,7 +176,10 @@ def _newton_step(model: Model, barrier: Barrier, iterate: _Iterate, tol: float) 
     eta = iterate.eta or max(central, 1 / (speed or 1.0))
     lead, pace = 0.0, iterate.pace
     infeasible = iterate.r * math.sqrt(degree) > _GAP_SHARE * tol * (model.scales.max_c or 1.0)
-    if not infeasible and (distance < pace.centred or not speed):
+    sluggish = (
+        central < _BRISK_GAIN * iterate.raised_from if iterate.raised_from else iterate.sluggish
+    )
+    if not infeasible and (distance < (_EXACT_PACE if sluggish else pace).centred or not speed):
         last = degree / (_GAP_SHARE * _allowed_gap(model, d, tol))
         eta = max(eta, min(min(iterate.growth, pace.growth) * central, last))
         lead = eta / central - 1 if central > 0 else 0.0
@@ -210,13 +188,15 @@ def _newton_step(model: Model, barrier: Barrier, iterate: _Iterate, tol: float) 
         eta = min(eta, max(central * (pace.growth if infeasible else _LEAD), 1 / speed))
     dy = centring - (eta - central) * along
     decrement, gap = math.hypot(distance, (eta - central) * speed), _gap(model, image, dy, eta)
-    newton = _Newton(eta, dy, decrement, d, gap, lead)
-    return _lower_r(model, barrier, newton, iterate.r, image) if infeasible else newton
+    newton = _Newton(eta, dy, decrement, d, gap, lead, sluggish)
+    return _lower_r(model, barrier, newton, iterate, image) if infeasible else newton
 
 
-def _lower_r(model: Model, barrier: Barrier, newton: _Newton, r: float, image: Array) -> _Newton:
+def _lower_r(
+    model: Model, barrier: Barrier, newton: _Newton, iterate: _Iterate, image: Array
+) -> _Newton:
     """Add a change dr, with the dy that best makes up for it: less of it when far off centre."""
-    dot, identity = model.backend.dot, _multiple(model, 1.0)
+    dot, r, identity = model.backend.dot, iterate.r, identity_in(model, iterate.units)
     square = barrier.apply(identity)
     coupling = model.apply(square)
     response = barrier.solve(coupling)
@@ -251,12 +231,12 @@ def _move(model: Model, iterate: _Iterate, newton: _Newton, dS: Array, line: Lin
     last = -iterate.r / newton.dr if newton.dr else math.inf
     step, S, factors = model.advance(iterate.S, dS, last if last <= line.limit else line.step)
     r = 0.0 if step == last else iterate.r + step * newton.dr
-    growth = iterate.growth
+    growth, raised_from = iterate.growth, 0.0
     if newton.lead > 0:
         growth = max(_LEAD, 1 + iterate.pace.ambition * line.limit * newton.lead)
-    return _Iterate(
-        iterate.y + step * newton.dy, r, S, factors, iterate.pace, newton.eta, step, growth
-    )
+        raised_from = newton.eta / (1 + newton.lead)
+    moved = replace(iterate, y=iterate.y + step * newton.dy, r=r, S=S, factors=factors, step=step)
+    return replace(moved, growth=growth, raised_from=raised_from, sluggish=newton.sluggish)
 
 
 def _offer(

@@ -12,6 +12,7 @@ from gpuipm.sdp.embedding import Embedding
 from gpuipm.sdp.model import Breakdown
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.short_step import approximate_slack_update, central_path
+from gpuipm.sdp.units import natural_identity
 from tests.sdp import problems
 from tests.sdp.oracle import Data
 
@@ -155,6 +156,56 @@ def test_drift_forces_a_rebuild():
     assert hessian.follow(np.diag([2.0, *np.ones(9)])[None]) == 1
     assert hessian.follow(np.diag([1e4, *np.ones(9)])[None]) == 10
     np.testing.assert_allclose(hessian.share[0, 0], 1e-16, rtol=0.9)
+
+
+@pytest.mark.parametrize("identity", [True, False])
+def test_units_of_the_variables_cost_few_steps(backend, identity):
+    C, A, b = gpuipm.gallery.dense_sdp_data(40, 30, rank=10, identity=identity)
+    units = np.outer(*[np.logspace(-2, 2, 40)] * 2)
+    options = {"method": "dual-barrier", "backend": backend}
+    plain = gpuipm.solve_sdp(gpuipm.SDP(C, A, b), **options)
+    data = Data([(C * units, A * units)], b)
+    result = gpuipm.solve_sdp(data.problem(), **options)
+    data.verify(result)
+    assert result.objective == pytest.approx(plain.objective, rel=1e-5)
+    assert result.iterations <= 1.5 * plain.iterations
+
+
+@pytest.mark.parametrize(
+    ("in_C", "in_A", "found"),
+    [
+        ((1e-2, 1e-4), (1e-2, 1e-4), 1e-4),
+        ((1, 1), (1e-2, 1e-4), None),
+        ((1e-2, 1e-4), (1, 1), None),
+        ((1, 1e-9), (1, 1e-9), None),
+        ((0, 0), (0, 0), None),
+    ],
+)
+def test_units_need_a_whole_row_to_be_slight_in_all_the_data(in_C, in_A, found):
+    C, A, b = gpuipm.gallery.dense_sdp_data(40, 30, identity=False)
+    for data, (row, corner) in ((C, in_C), (A, in_A)):
+        data[..., 0, 1:] *= row
+        data[..., 1:, 0] *= row
+        data[..., 0, 0] *= corner
+    units = natural_identity(Prepared(gpuipm.SDP(C, A, b), CPU, 1e-7, presolve=False).model)
+    assert units is None if found is None else found / 5 < units[0] < found * 5
+
+
+def test_a_fixed_trace_outweighs_the_units_of_the_other_data():
+    C, A, _ = gpuipm.gallery.dense_sdp_data(60, 60)
+    units = np.outer(*[np.logspace(-2, 0, 60)] * 2)
+    A[1:] *= units
+    data = Data([(C * units, A)], A.trace(axis1=1, axis2=2))
+    result = gpuipm.solve_sdp(data.problem(), method="dual-barrier")
+    data.verify(result)
+    assert result.iterations <= 25
+
+
+@pytest.mark.parametrize(("n", "m", "seed"), [(134, 36, 145), (88, 50, 97), (138, 86, 133)])
+def test_an_optimum_of_rank_one_does_not_jam(n, m, seed):
+    C, A, b = gpuipm.gallery.dense_sdp_data(n, m, rank=1, seed=seed)
+    result = gpuipm.solve_sdp(gpuipm.SDP(C, A, b), method="dual-barrier")
+    Data([(C, A)], b).verify(result)
 
 
 def test_auto_chooses_by_structure():

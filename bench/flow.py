@@ -46,7 +46,7 @@ def _ours(arcs: Any, source: int, sink: int) -> Any:
 
 
 def _warm_up() -> None:
-    _ours(*network(_FAMILIES[0], 1e3))
+    _ours(*network(_FAMILIES[0], 1e5))
 
 
 def _or_tools(arcs: Any, source: int, sink: int) -> int:

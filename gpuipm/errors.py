@@ -7,3 +7,11 @@ class InputError(ValueError):
 
 class BackendError(RuntimeError):
     """CUDA was asked for and cannot be used. The message says what to do about it."""
+
+
+class TooLargeError(InputError):
+    """Work that is refused before it starts, since it cannot fit in memory."""
+
+
+class UnboundedFlowError(InputError):
+    """A path of infinite capacities joins the source to the sink."""

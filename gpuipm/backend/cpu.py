@@ -10,12 +10,12 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from gpuipm.backend import cpu_loops, panels
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu_eigen import Tridiagonal, decompose
@@ -35,15 +35,10 @@ _TILED_ORDER = 200
 #: Entries in one chunk of a stacked product: enough to keep BLAS busy, few enough for a cache.
 _CHUNK_ENTRIES = 2**18
 _WORKSPACE_BYTES = 2**27
+#: Up to this many terms, scoring flips by NumPy is a small part of a step of the search.
+_SMALL_SCORES = 2**16
 #: Just under the largest block that glibc's allocator learns from.
 _RECYCLED_BYTES = 30 * 2**20
-
-
-def _loops() -> ModuleType:
-    """The compiled loops, imported late because Numba takes half a second to load."""
-    from gpuipm.backend import cpu_loops
-
-    return cpu_loops
 
 
 def _column_major(matrix: Array) -> tuple[Array, bool]:
@@ -56,6 +51,16 @@ def _gemm(a: Array, b: Array, out: Array) -> None:
     (first, flip_first), (second, flip_second) = _column_major(b.T), _column_major(a.T)
     gemm = blas.sgemm if out.dtype == np.float32 else blas.dgemm
     gemm(1.0, first, second, 0.0, out.T, flip_first, flip_second, overwrite_c=True)
+
+
+def _factorize(matrix: Array, *, clean: bool) -> bool:
+    """Cholesky in place. `clean` sets the part above the diagonal to zero."""
+    if len(matrix) <= panels.PANEL:
+        potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
+        return not potrf(matrix.T, clean=clean, overwrite_a=True)[1]
+    for row in range(len(matrix) if clean else 0):
+        matrix[row, row + 1 :] = 0
+    return panels.cholesky_in_panels(matrix)
 
 
 def _is_batch(matrices: Array, most: int = _SMALL_ORDER) -> bool:
@@ -121,7 +126,7 @@ class CpuBackend(Backend):
             total *= 0.5
             return total
         stack = np.ascontiguousarray(stack)
-        _loops().blend_triangles(stack, 0.5)
+        cpu_loops.blend_triangles(stack, 0.5)
         return stack
 
     def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
@@ -132,9 +137,8 @@ class CpuBackend(Backend):
                 return None
         else:
             lower = np.array(matrices, order="C", copy=None if overwrite else True)
-            potrf = lapack.spotrf if lower.dtype == np.float32 else lapack.dpotrf
             for matrix in lower.reshape(-1, *lower.shape[-2:]):
-                if potrf(matrix.T, clean=not overwrite, overwrite_a=True)[1]:
+                if not _factorize(matrix, clean=not overwrite):
                     return None
         # OpenBLAS lets a NaN through, but it always reaches the diagonal.
         return lower if math.isfinite(lower.diagonal(0, -2, -1).sum()) else None
@@ -158,12 +162,13 @@ class CpuBackend(Backend):
         return out
 
     def cholesky_inverse(self, lower: Array) -> Array:
-        if lower.shape[-1] < _TILED_ORDER:
+        # `potri` is built on `syrk` too, and so is not given more than a panel.
+        if not _TILED_ORDER <= lower.shape[-1] <= panels.PANEL:
             return super().cholesky_inverse(lower)
         inverse = lower.copy()
         for matrix in inverse:
             lapack.dpotri(matrix.T, overwrite_c=True)
-        _loops().blend_triangles(inverse, 1.0)
+        cpu_loops.blend_triangles(inverse, 1.0)
         return inverse
 
     def eigh(self, stack: Array) -> tuple[Array, Array]:
@@ -226,19 +231,21 @@ class CpuBackend(Backend):
         return out
 
     def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
-        if rows.size:
+        if rows.size and len(out) > panels.PANEL:
+            panels.add_gram_in_panels(out, rows, float(weight))
+        elif rows.size:
             matrix, flip = _column_major(rows)
             blas.dsyrk(weight, matrix, 1.0, out.T, trans=flip, overwrite_c=True)
 
     def sparse_matmul(self, matrix: Csr, dense: Array) -> Array:
         out = np.zeros((matrix.num_rows, *dense.shape[1:]))
         if matrix.values.size:
-            loop = _loops().csr_times_vector if dense.ndim == 1 else _loops().csr_times_matrix
+            loop = cpu_loops.csr_times_vector if dense.ndim == 1 else cpu_loops.csr_times_matrix
             loop(*matrix.arrays, np.ascontiguousarray(dense), out)
         return out
 
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
-        _loops().add_sparse_schur(
+        cpu_loops.add_sparse_schur(
             out,
             np.ascontiguousarray(left),
             np.ascontiguousarray(right),
@@ -252,22 +259,38 @@ class CpuBackend(Backend):
         )
 
     def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
-        return _loops().laplacian_product(*adjacency.arrays, ground, x)
+        out = np.empty(len(x))
+        cpu_loops.laplacian_product(*adjacency.arrays, ground, x, out)
+        return out
 
     def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
         arrays = factor.order, *factor.shares.arrays, factor.inverse_pivots
-        return functools.partial(_loops().solve_eliminated, *arrays)
+
+        def solve(b: Array) -> Array:
+            out = np.empty(len(b))
+            cpu_loops.solve_eliminated(*arrays, b, np.empty(len(b)), out)
+            return out
+
+        return solve
 
     def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
         if curvature > 0:
-            _loops().cg_advance(x, r, p, q, float(rho / curvature))
+            cpu_loops.cg_advance(x, r, p, q, float(rho / curvature))
 
     def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
         p *= rho / previous if previous > 0 else 0.0
         p += z
 
     def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
-        return _loops().score_flips(*map(np.ascontiguousarray, (matrix, images, signs, scale)))
+        changes, images = 2 * signs * scale[:, None], images * scale[:, None]
+        if len(matrix) * signs.size <= _SMALL_SCORES:
+            values = images[:, :, None] - changes[:, None, :] * matrix
+            for _ in range(4):
+                values *= values
+            return values.sum(axis=1)
+        scores = np.zeros(signs.shape)
+        cpu_loops.score_flips(*map(np.ascontiguousarray, (matrix, images, changes, scores)))
+        return scores
 
 
 CPU = CpuBackend()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import compiled, tiered
 
 _Sparse = tuple[Array, Array, Array]
 
@@ -27,7 +27,7 @@ def blend_triangles(stack: Array, lower_share: float) -> None:
                         matrix[j, i] = value
 
 
-@compiled
+@tiered
 def csr_times_vector(pointers: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
     """out = A x."""
     for row in range(len(out)):
@@ -109,27 +109,31 @@ def add_sparse_schur(
             out[max(j, k), min(j, k)] += 0.5 * total
 
 
-@compiled
+@tiered
 def laplacian_product(
-    pointers: Array, columns: Array, weights: Array, ground: Array, x: Array
-) -> Array:
+    pointers: Array, columns: Array, weights: Array, ground: Array, x: Array, out: Array
+) -> None:
     """L x. Differences come first, so that heavy edges' rounding does not drown light ones."""
-    out = np.empty(len(x))
     for row in range(len(x)):
         total = ground[row] * x[row]
         for entry in range(_at(pointers[row]), _at(pointers[row + 1])):
             total += weights[entry] * (x[row] - x[_at(columns[entry])])
         out[row] = total
-    return out
 
 
-@compiled
+@tiered
 def solve_eliminated(
-    order: Array, pointers: Array, columns: Array, shares: Array, inverse_pivots: Array, b: Array
-) -> Array:
+    order: Array,
+    pointers: Array,
+    columns: Array,
+    shares: Array,
+    inverse_pivots: Array,
+    b: Array,
+    x: Array,
+    out: Array,
+) -> None:
     """Solve with an Elimination, four entries at a time, so that their loads overlap."""
     n = len(b)
-    x, out = np.empty(n), np.empty(n)
     for k in range(n):
         x[k] = b[_at(order[k])]
     for k in range(n):
@@ -157,10 +161,9 @@ def solve_eliminated(
             value += shares[_at(e)] * x[_at(p)] + shares[_at(e + 1)] * x[_at(q)]
             value += shares[_at(e + 2)] * x[_at(r)] + shares[_at(e + 3)] * x[_at(s)]
         x[k] = out[_at(order[k])] = value
-    return out
 
 
-@compiled
+@tiered
 def cg_advance(x: Array, r: Array, p: Array, q: Array, step: float) -> None:
     """x += step p and r -= step q."""
     for i in range(len(x)):
@@ -169,16 +172,14 @@ def cg_advance(x: Array, r: Array, p: Array, q: Array, step: float) -> None:
 
 
 @compiled
-def score_flips(matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
+def score_flips(matrix: Array, images: Array, changes: Array, scores: Array) -> None:
     """Each row of the matrix serves every signing while it is in the cache."""
-    scores, changes = np.zeros(signs.shape), 2 * signs * scale.reshape(-1, 1)
     for i in range(len(matrix)):
-        for b in range(len(signs)):
-            z = scale[b] * images[b, i]
-            for j in range(signs.shape[1]):
+        for b in range(len(scores)):
+            z = images[b, i]
+            for j in range(scores.shape[1]):
                 value = z - changes[b, j] * matrix[i, j]
                 value *= value
                 value *= value
                 value *= value
                 scores[b, j] += value * value
-    return scores

@@ -190,7 +190,7 @@ class CudaBackend(Backend):
         return out
 
     def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
-        from gpuipm.backend.sweeps import schedule  # Imported late, since it loads Numba.
+        from gpuipm.backend.sweeps import schedule  # Imported late, since it loads scipy.sparse.
 
         sweeps = [self.put(sweep) for sweep in schedule(factor)]
 

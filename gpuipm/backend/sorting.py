@@ -1,9 +1,9 @@
-"""Sorting by small integer keys on the host, in linear time. Importing this loads Numba."""
+"""Sorting by small integer keys on the host, in linear time."""
 
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.backend.structures import Csr
 
 
@@ -13,16 +13,17 @@ def host_csr(rows: Array, columns: Array, values: Array, num_rows: int) -> Csr:
     return Csr(pointers, columns[order].astype(np.int64, copy=False), values[order])
 
 
-@compiled
 def sort_by_key(n: int, keys: Array) -> tuple[Array, Array]:
     """A stable counting sort of keys below n: where each key begins, and the permutation."""
-    pointers = np.zeros(n + 2, np.int64)
-    for key in keys:
-        pointers[key + 2] += 1
-    for key in range(n):
-        pointers[key + 2] += pointers[key + 1]
+    keys, pointers = keys.astype(np.int64, copy=False), np.zeros(n + 2, np.int64)
+    np.cumsum(np.bincount(keys, minlength=n), out=pointers[2:])
     order = np.empty(len(keys), np.int32)
-    for i, key in enumerate(keys):
-        order[pointers[key + 1]] = i
-        pointers[key + 1] += 1
+    _deal(keys, pointers, order)
     return pointers[:-1], order
+
+
+@tiered
+def _deal(keys: Array, pointers: Array, order: Array) -> None:
+    for i in range(len(keys)):
+        order[pointers[keys[i] + 1]] = i
+        pointers[keys[i] + 1] += 1

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm.backend.arrays import Array, run_pointers, stable_order
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.backend.launcher import THREADS, blocks_for, lanes_for
 from gpuipm.backend.structures import Csr, Elimination
 
@@ -31,20 +31,19 @@ def schedule(factor: Elimination) -> tuple[Sweep, Sweep]:
     n = len(factor.order)
     later = scipy.sparse.csr_array(factor.shares.arrays[::-1], shape=(n, n), copy=True)
     later.eliminate_zeros()
-    level = _levels(later.indptr, later.indices)
+    level = np.zeros(n, np.int64)
+    _find_levels(later.indptr, later.indices, level)
     return (
         _sweep(later.T.tocsr(), level, factor.order, np.ones(n)),
         _sweep(later, level.max(initial=0) - level, factor.order, factor.inverse_pivots),
     )
 
 
-@compiled
-def _levels(pointers: Array, columns: Array) -> Array:
-    level = np.zeros(len(pointers) - 1, np.int64)
+@tiered
+def _find_levels(pointers: Array, columns: Array, level: Array) -> None:
     for vertex in range(len(level)):
         for neighbour in columns[pointers[vertex] : pointers[vertex + 1]]:
             level[neighbour] = max(level[neighbour], level[vertex] + 1)
-    return level
 
 
 def _sweep(matrix: scipy.sparse.csr_array, level: Array, vertex: Array, scale: Array) -> Sweep:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.flow.search import adjacency
 
 _UNSEEN, _FINISHED = -1, -2
@@ -17,19 +17,27 @@ def cancel_cycles(nodes: int, tails: Array, heads: Array, flow: Array) -> Array:
     pointers, arcs, others = adjacency(nodes, np.where(along, *ends), np.where(along, *ends[::-1]))
     used = used[arcs]
     amounts = abs(flow[used])
-    _cancel(pointers, others, amounts)
+    depth_of, path = np.full((2, nodes), _UNSEEN, np.int32)
+    _cancel(
+        pointers, others, amounts, pointers[:-1].copy(), depth_of, path, np.empty_like(pointers)
+    )
     out = np.zeros_like(flow)
     out[used] = np.sign(flow[used]) * amounts
     return out
 
 
-@compiled
-def _cancel(pointers: Array, others: Array, amounts: Array) -> None:
+@tiered
+def _cancel(
+    pointers: Array,
+    others: Array,
+    amounts: Array,
+    current: Array,
+    depth_of: Array,
+    path: Array,
+    places: Array,
+) -> None:
     """Depth-first search, which cancels each cycle that it closes and backs up to the break."""
-    n = len(pointers) - 1
-    current, depth_of = pointers[:-1].copy(), np.full(n, _UNSEEN, np.int32)
-    path, places = np.empty(n, np.int32), np.empty(n, np.int64)
-    for root in range(n):
+    for root in range(len(path)):
         if depth_of[root] == _FINISHED:
             continue
         depth, path[0], depth_of[root] = 0, root, 0

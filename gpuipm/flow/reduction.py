@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_starts, sum_by
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.backend.sorting import sort_by_key
-from gpuipm.errors import InputError
+from gpuipm.errors import UnboundedFlowError
 from gpuipm.flow.cuts import best_threshold
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.search import adjacency, distances, widest_first
@@ -64,18 +64,17 @@ class Reduction:
         direction = np.sign(flow)[self.edge_of] * self.sense
         room = capacities[self.arcs] * ((direction > 0) | (not self.directed))
         out = np.zeros(len(capacities), np.int64)
-        out[self.arcs] = direction * _fill(self.edge_of, room, abs(flow), np.zeros_like(flow))
+        _fill(self.edge_of, room, abs(flow), np.zeros_like(flow))
+        out[self.arcs] = direction * room
         return out
 
 
-@compiled
-def _fill(owner: Array, amounts: Array, limit: Array, total: Array) -> Array:
-    """Add amounts to their owners' totals up to a limit, with no overflow. Returns what fitted."""
-    fitted = np.empty_like(amounts)
+@tiered
+def _fill(owner: Array, amounts: Array, limit: Array, total: Array) -> None:
+    """Add amounts to their owners' totals up to a limit, and cut them down to what fitted."""
     for i in range(len(owner)):
-        fitted[i] = min(amounts[i], limit[owner[i]] - total[owner[i]])
-        total[owner[i]] += fitted[i]
-    return fitted
+        amounts[i] = min(amounts[i], limit[owner[i]] - total[owner[i]])
+        total[owner[i]] += amounts[i]
 
 
 def reduce_network(network: FlowNetwork, source: int, sink: int) -> Reduction | None:
@@ -95,7 +94,7 @@ def reduce_network(network: FlowNetwork, source: int, sink: int) -> Reduction | 
     width = np.where(np.isinf(capacity), _INFINITE_WIDTH, np.frexp(capacity)[1] + _EXPONENT_SHIFT)
     turn, bottleneck = widest_first(outgoing, width, source, sink)
     if bottleneck == _INFINITE_WIDTH:
-        raise InputError(
+        raise UnboundedFlowError(
             "the flow is unbounded: a path of infinite capacities joins source to sink"
         )
     # Some cut has only arcs below 2 units, so the flow is below 2 units for each arc.

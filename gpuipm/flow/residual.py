@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.flow.search import adjacency
 
 
@@ -45,23 +45,42 @@ def finish(
     return forward - room[place[:m]].view(np.int64)
 
 
-@compiled
 def _drain(graph: _Residual, excess: Array, region: Array, terminal: int, pull: bool) -> Array:
     """Within a region, push excesses to the terminal or to deficits; or pull into deficits.
 
     Returns the nodes that can still reach the terminal or an unmet demand.
     """
+    n = len(excess)
+    label, reached, queue = np.empty((3, n), np.int32)
+    _push(graph, excess, region, terminal, pull, label, reached, queue, np.empty(n, np.int64))
+    return label < n
+
+
+@tiered
+def _push(
+    graph: _Residual,
+    excess: Array,
+    region: Array,
+    terminal: int,
+    pull: bool,
+    label: Array,
+    reached: Array,
+    queue: Array,
+    current: Array,
+) -> None:
     pointers, others, room, mirror = graph
     n, sign = len(excess), -1 if pull else 1
-    label, queue = np.empty(n, np.int32), np.empty(n, np.int32)
     while True:
-        reached = _label(graph, excess, region, terminal, pull, label, queue)
-        active = queue[:reached][::-1]  # The farthest first, so that excesses merge on their way.
-        active = active[(sign * excess[active] > 0) & (active != terminal)]
-        if not len(active):
-            return label < n
-        front, size, current = 0, len(active), pointers[:-1].copy()
-        queue[:size] = active
+        front, size = 0, 0
+        # The farthest first, so that excesses merge on their way.
+        for i in range(_label(graph, excess, region, terminal, pull, label, reached) - 1, -1, -1):
+            node = reached[i]
+            current[node] = pointers[node]
+            if sign * excess[node] > 0 and node != terminal:
+                queue[size] = node
+                size += 1
+        if not size:
+            return
         # Labels go stale, so they are made exact again after a quarter of one search's work.
         budget = len(others) // 8 + n // 4 + 1
         while size and budget > 0:
@@ -92,7 +111,7 @@ def _drain(graph: _Residual, excess: Array, region: Array, terminal: int, pull: 
                     size += 1
 
 
-@compiled
+@tiered
 def _label(
     graph: _Residual,
     excess: Array,

@@ -7,7 +7,7 @@ pair up into trails, and moving a unit either way along each trail clears the di
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 
 #: Binary digits kept of each fraction. Losing the rest unbalances about one node in 2^digits.
 _DIGITS = 8
@@ -21,24 +21,26 @@ def round_flow(
     whole = floor.astype(np.int64)
     digits = np.rint((flow - floor).clip(0, 1) * 2**_DIGITS).astype(np.int16)
     for _ in range(_DIGITS):
-        _clear_last_digit(n, tails, heads, digits)
+        odd = np.flatnonzero(digits & 1)
+        change, partner = np.zeros(len(odd), np.int8), np.full(2 * len(odd), -1, np.int32)
+        _follow_trails(tails, heads, odd, partner, np.full(n, -1, np.int32), change)
+        digits[odd] += change
         digits >>= 1
     return (whole + digits).clip(-backward, forward)
 
 
-@compiled
-def _clear_last_digit(n: int, tails: Array, heads: Array, digits: Array) -> None:
+@tiered
+def _follow_trails(
+    tails: Array, heads: Array, odd: Array, partner: Array, waiting: Array, change: Array
+) -> None:
     """End 2 k of odd edge k is at its tail, and 2 k + 1 at its head. Terminals pair nothing."""
-    odd = np.flatnonzero(digits & 1)
-    partner, waiting = np.full(2 * len(odd), -1, np.int32), np.full(n, -1, np.int32)
     for end in range(len(partner)):
         node = heads[odd[end >> 1]] if end & 1 else tails[odd[end >> 1]]
-        if node < n:
+        if node < len(waiting):
             if waiting[node] < 0:
                 waiting[node] = end
             else:
                 partner[end], partner[waiting[node]], waiting[node] = waiting[node], end, -1
-    change = np.zeros(len(odd), np.int8)
     for start in range(len(odd)):
         if change[start]:
             continue
@@ -50,5 +52,3 @@ def _clear_last_digit(n: int, tails: Array, heads: Array, digits: Array) -> None
             while entering >= 0 and not change[entering >> 1]:
                 change[entering >> 1] = -amount if entering & 1 else amount
                 entering = partner[entering ^ 1]
-    for k in range(len(odd)):
-        digits[odd[k]] += change[k]

@@ -1,11 +1,11 @@
-"""Graph searches, compiled. Adjacency is a list of arcs for each node."""
+"""Graph searches. Adjacency is a list of arcs for each node."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.backend.sorting import sort_by_key
 
 
@@ -23,35 +23,46 @@ def adjacency(n: int, tails: Array, heads: Array) -> Adjacency:
     return Adjacency(pointers, arcs, heads[arcs].astype(np.int32))
 
 
-@compiled
 def distances(graph: Adjacency, start: int) -> Array:
     """The fewest arcs from `start` to each node, or -1."""
     distance = np.full(len(graph.pointers) - 1, -1, np.int32)
-    queue = np.empty(len(distance), np.int32)
+    _breadth_first(graph, start, distance, np.empty_like(distance))
+    return distance
+
+
+@tiered
+def _breadth_first(graph: Adjacency, start: int, distance: Array, queue: Array) -> None:
     distance[start], queue[0], done, size = 0, start, 0, 1
     while done < size:
         node = queue[done]
         done += 1
-        for other in graph.others[graph.pointers[node] : graph.pointers[node + 1]]:
+        for place in range(graph.pointers[node], graph.pointers[node + 1]):
+            other = graph.others[place]
             if distance[other] < 0:
                 distance[other], queue[size] = distance[node] + 1, other
                 size += 1
-    return distance
 
 
-@compiled
 def widest_first(graph: Adjacency, width: Array, start: int, goal: int) -> tuple[Array, int]:
     """Search through arcs of the largest `width`, a small integer, for as long as there are any.
 
     Returns each node's turn, with `goal` and those not yet reached last; and the largest w such
     that a path with no arc below w reaches the goal, or -1 if there is no path.
     """
-    n, level = len(graph.pointers) - 1, width.max()
+    n, level = len(graph.pointers) - 1, int(width.max())
     turn = np.full(n, n, np.int64)
     # One queue of places for each width, as linked lists.
     first, last = np.full(level + 1, -1, np.int32), np.full(level + 1, -1, np.int32)
-    following = np.empty(len(graph.arcs), np.int32)
-    node, count = start, 0
+    queues = first, last, np.empty(len(graph.arcs), np.int32)
+    return turn, _widest_first(graph, width, start, goal, queues, turn)
+
+
+@tiered
+def _widest_first(
+    graph: Adjacency, width: Array, start: int, goal: int, queues: tuple[Array, ...], turn: Array
+) -> int:
+    first, last, following = queues
+    n, level, node, count = len(turn), len(first) - 1, start, 0
     while node != goal:
         if turn[node] == n:
             turn[node] = count
@@ -67,6 +78,6 @@ def widest_first(graph: Adjacency, width: Array, start: int, goal: int) -> tuple
         while first[level] < 0:
             level -= 1
             if level < 0:
-                return turn, -1
+                return -1
         node, first[level] = graph.others[first[level]], following[first[level]]
-    return turn, level
+    return level

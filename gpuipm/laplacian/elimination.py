@@ -8,7 +8,7 @@ multiplied and divided, so they may span any range. What flows to the ground is 
 import numpy as np
 
 from gpuipm.backend.arrays import Array, stable_order
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.compiled import tiered
 from gpuipm.backend.structures import Csr, Elimination
 
 #: An edge is dropped if the path through the ground between its ends conducts 1 / this as much.
@@ -48,10 +48,10 @@ class Eliminator:
             pointers = np.zeros(n + 1, np.int64)
             columns, shares = np.empty(self._room, np.int32), np.empty(self._room)
             edges, inverse_pivots = np.empty(len(weights), _EDGE), np.zeros(n)
-            head = _link(n, self._first, self._second, weights, edges)
-            if _eliminate(
-                head, edges, ground[self._order], (pointers, columns, shares), inverse_pivots
-            ):
+            head, factor = np.full(n, -1, np.int32), (pointers, columns, shares, inverse_pivots)
+            _link(self._first, self._second, weights, edges, head)
+            work = np.full((5, n + _SCOUTS), -1, np.int32), np.zeros((3, n + 1))
+            if _eliminate(head, edges, ground[self._order], factor, *work):
                 rows = Csr(pointers, columns[: pointers[n]], shares[: pointers[n]])
                 return Elimination(self._order, rows, inverse_pivots)
             self._room *= 2
@@ -67,10 +67,9 @@ def _choose_order(n: int, tails: Array, heads: Array) -> Array:
     return stable_order(rounds).astype(np.int32)
 
 
-@compiled
-def _link(n: int, first: Array, second: Array, weights: Array, edges: Array) -> Array:
-    """Put each edge in the list of whichever end goes first. Returns each list's head."""
-    head = np.full(n, -1, np.int32)
+@tiered
+def _link(first: Array, second: Array, weights: Array, edges: Array, head: Array) -> None:
+    """Put each edge in the list of whichever end goes first. `head` gets where each begins."""
     for e in range(len(weights)):
         edges[e]["weight"], edges[e]["other"], edges[e]["next"] = (
             weights[e],
@@ -78,20 +77,36 @@ def _link(n: int, first: Array, second: Array, weights: Array, edges: Array) -> 
             head[first[e]],
         )
         head[first[e]] = e
-    return head
 
 
-@compiled
+@tiered
+def _sort(count: np.int64, weight: Array, other: Array) -> None:
+    """Sort both arrays' first entries by weight, in place, by Shell's method."""
+    gap = int(count)
+    while gap > 1:
+        gap = max(1, gap * 5 // 11)
+        for i in range(gap, count):
+            w, u, at = weight[i], other[i], i
+            while at >= gap and weight[at - gap] > w:
+                weight[at], other[at] = weight[at - gap], other[at - gap]
+                at -= gap
+            weight[at], other[at] = w, u
+
+
+@tiered
 def _eliminate(
-    head: Array, edges: Array, ground: Array, entries: tuple[Array, ...], inverse_pivots: Array
+    head: Array,
+    edges: Array,
+    ground: Array,
+    factor: tuple[Array, ...],
+    indices: Array,
+    numbers: Array,
 ) -> bool:
     """Fill in the factor. Returns False if it runs out of room."""
-    (pointers, columns, shares), n = entries, len(head)
-    place = np.full(n, -1, np.int32)
-    spare, found, other = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
-    total, weight, above = np.zeros(n), np.empty(n), np.empty(n + 1)
+    (pointers, columns, shares, inverse_pivots), n = factor, len(head)
+    place, spare, found, other, scouts = indices[0], indices[1], indices[2], indices[3], indices[4]
+    total, weight, above = numbers[0], numbers[1], numbers[2]
     random, used = np.uint64(0x9E3779B97F4A7C15), 0
-    scouts = np.full(_SCOUTS, -1, np.int32)
     for vertex in range(n):
         for j in range(_SCOUTS):
             scouts[j] = edges[np.uintp(scouts[j])]["next"] if scouts[j] >= 0 else -1
@@ -116,8 +131,9 @@ def _eliminate(
             return False
 
         if degree > _FEW:
-            order = np.argsort(above[:degree])
-            weight[:degree], other[:degree] = above[order], found[order]
+            for i in range(degree):
+                weight[i], other[i] = above[i], found[i]
+            _sort(np.int64(degree), weight, other)
         else:
             for i in range(degree):
                 rank = 0

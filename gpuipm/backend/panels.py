@@ -1,0 +1,81 @@
+"""Cholesky factors and Gram products of large order, a panel of rows at a time.
+
+OpenBLAS 0.3.30's threaded `syrk`, and the `potrf` built on it, crash from an order of about 16000
+on processors with AVX-512. Panels keep both far below that, and leave the bulk to `gemm`.
+
+SciPy's Python wrappers copy a part of a matrix, so its C entry points are called instead.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from gpuipm.backend.arrays import Array
+
+#: The largest order that `syrk` and `potrf` are given.
+PANEL = 6144
+
+
+def cholesky_in_panels(matrix: Array) -> bool:
+    """Overwrite the lower triangle with its factor. Returns whether there is one."""
+    for start, end in _panels(len(matrix)):
+        corner, below = matrix[start:end, start:end], matrix[end:, start:end]
+        status = ctypes.c_int()
+        _call("potrf", matrix.dtype, b"U", len(corner), corner, status)
+        if status.value:
+            return False
+        if len(below):
+            sizes = len(corner), len(below)
+            _call("trsm", matrix.dtype, b"L", b"U", b"T", b"N", *sizes, 1.0, corner, below)
+            add_gram_in_panels(matrix[end:, end:], below, -1.0)
+    return True
+
+
+def add_gram_in_panels(out: Array, rows: Array, weight: float) -> None:
+    """Add weight * B B' to the lower triangle of `out`, whose rows must be contiguous."""
+    if rows.itemsize not in rows.strides or min(rows.strides) <= 0:
+        rows = np.ascontiguousarray(rows)
+    by_rows, width = rows.strides[1] == rows.itemsize, rows.shape[1]
+    first, second = (b"T", b"N") if by_rows else (b"N", b"T")
+    for start, end in _panels(len(out)):
+        own, earlier = (part if by_rows else part.T for part in (rows[start:end], rows[:start]))
+        corner, beside = out[start:end, start:end], out[start:end, :start]
+        _call("syrk", out.dtype, b"U", first, end - start, width, weight, own, 1.0, corner)
+        if start:
+            sizes = start, end - start, width
+            _call("gemm", out.dtype, first, second, *sizes, weight, earlier, own, 1.0, beside)
+
+
+def _panels(order: int) -> list[tuple[int, int]]:
+    count = -(-order // PANEL)
+    return [(order * i // count, order * (i + 1) // count) for i in range(count)]
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
+    """Call a Fortran routine. A matrix stands for its transpose and its leading dimension."""
+    single = dtype == np.float32
+    passed: list[Any] = []
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            leading = max(value.strides[0] // value.itemsize, value.shape[1])
+            passed += [ctypes.c_void_p(value.ctypes.data), ctypes.byref(ctypes.c_int(leading))]
+        elif isinstance(value, float):
+            passed.append(ctypes.byref((ctypes.c_float if single else ctypes.c_double)(value)))
+        elif isinstance(value, int):
+            passed.append(ctypes.byref(ctypes.c_int(value)))
+        else:
+            passed.append(value if isinstance(value, bytes) else ctypes.byref(value))
+    _routine(("s" if single else "d") + name)(*passed)
+
+
+@functools.cache
+def _routine(name: str) -> Callable[..., None]:
+    from numba.extending import get_cython_function_address
+
+    module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
+    address: Any = get_cython_function_address
+    return ctypes.CFUNCTYPE(None)(address(module.__name__, name))

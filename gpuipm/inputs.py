@@ -8,6 +8,11 @@ from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device
 from gpuipm.errors import InputError
 
 
+def is_networkx(value: object) -> bool:
+    """Whether `value` is a NetworkX graph of any kind."""
+    return hasattr(value, "is_multigraph")
+
+
 def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
     """A dense array of real numbers, in its own dtype. Not a copy if `value` is one already."""
     if is_sparse(value):

@@ -47,5 +47,6 @@ class Graph:
         adjacency = Csr(self._edges.pointers, self._edges.columns, weights[self._edges.values])
         if like is not None:
             return Laplacian(self._backend, adjacency, ground, like.precondition)
-        factor = self._eliminator.factorize(to_host(weights), to_host(ground))
+        # Rounding can leave a ground below zero, which the factor must not see.
+        factor = self._eliminator.factorize(to_host(weights), np.maximum(to_host(ground), 0.0))
         return Laplacian(self._backend, adjacency, ground, self._backend.preconditioner(factor))

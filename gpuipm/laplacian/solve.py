@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import array_module, is_sparse, sum_by, to_host, to_module
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import array_module, to_host, to_module
 from gpuipm.backend.selection import choose_backend, run_on
 from gpuipm.errors import InputError
-from gpuipm.inputs import as_floats, as_numbers, asymmetry_error, rounding_level, triplets
+from gpuipm.inputs import as_floats, as_numbers
 from gpuipm.options import check_count, check_positive
 
 #: Operations, at the speed of dense ones, that one solve costs for each edge.
 WORK_PER_EDGE = 1e4
-#: A restart that leaves more than this share of the residual shows that rounding has won.
-_STAGNATION = 0.5
+#: Centring b in its own type leaves each entry wrong by up to this many roundings.
+_CENTRING_ROUNDINGS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -24,10 +24,10 @@ class LaplacianResult:
     """The solution of L x = b.
 
     Attributes:
-        x: The solution of least norm: it sums to zero on each component of the graph.
-        residual: |b - L x| / |b|, recomputed from x.
+        x: The solution of least norm, shaped like b.
+        residual: |b - L x| / |b| for the L and b that were given; the largest, if b has columns.
         converged: Whether that is within the tolerance.
-        iterations: Conjugate gradient iterations.
+        iterations: Conjugate gradient iterations; the most that one column took.
         backend: "cpu" or "cuda".
     """
 
@@ -44,143 +44,57 @@ class LaplacianResult:
         )
 
 
-@dataclass(frozen=True)
-class _System:
-    """A checked Laplacian, on the host."""
-
-    tails: Array
-    heads: Array
-    weights: Array
-    ground: Array
-    component: Array
-
-    def constant_part(self, x: Array) -> Array:
-        """The projection on the null space: the mean of x on each component with no ground."""
-        floating = np.bincount(self.component, self.ground) == 0
-        return (floating * np.bincount(self.component, x) / np.bincount(self.component))[
-            self.component
-        ]
-
-    def times(self, x: Array) -> Array:
-        """L x, by plain code."""
-        current, n = self.weights * (x[self.tails] - x[self.heads]), len(x)
-        return sum_by(self.tails, current, n) - sum_by(self.heads, current, n) + self.ground * x
-
-
 def solve_laplacian(
     L: Any, b: Any, *, tol: float = 1e-8, max_iterations: int = 1000, backend: str | None = None
 ) -> LaplacianResult:
-    """Solve L x = b for the Laplacian of a weighted graph, connected or not.
+    """Solve L x = b for a graph's Laplacian, or any symmetric diagonally dominant matrix.
 
     Args:
-        L: Symmetric, dense or sparse, with no positive entry off the diagonal, and with rows
-            that sum to zero (or to more, as where some potentials are fixed).
-        b: It must sum to zero on each component whose rows do.
+        L: A matrix, dense or sparse. Or an undirected NetworkX graph, whose edges weigh 1 if they
+            have no "weight".
+        b: A vector, or several as the columns of a matrix. Each must sum to zero on every
+            component of the graph whose rows do.
         tol: The residual wanted, relative to |b|. If it is missed, there is a RuntimeWarning
             and `converged` is False.
         max_iterations: The most conjugate gradient iterations.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
     """
+    # Imported late, since they load scipy.sparse.
+    from gpuipm.laplacian.matrix import DominantMatrix
+    from gpuipm.laplacian.refinement import Solver
+
     check_positive("tol", tol, below=1)
     check_count("max_iterations", max_iterations)
-    xp, given = array_module(L, b), as_floats(b, "b")
-    system = _read(L if is_sparse(L) else as_numbers(L, "L"), given.shape)
-    # With |b| near one, no square of a residual can underflow.
-    unit = float(abs(given).max()) or 1.0
-    rhs = to_host(given) / unit
-    unreachable = system.constant_part(rhs)
-    stray, size = CPU.norms(unreachable, rhs)
-    if stray > tol * size:
-        node = int(abs(unreachable).argmax())
-        total = unit * rhs[system.component == system.component[node]].sum()
+    xp, b, matrix = array_module(L, b), as_numbers(b, "b"), DominantMatrix(L)
+    given, n = as_floats(b, "b"), matrix.given.shape[0]
+    if given.ndim not in (1, 2) or len(given) != n:
         raise InputError(
-            f"L x = b has no solution: b sums to {total:.3g}, not zero, on the component of "
-            f"node {node}. Subtract its mean there"
+            f"L must be n x n, and b of length n or n x k, not {(n, n)} and {given.shape}"
         )
+    epsilon = float(np.finfo(b.dtype if b.dtype.kind == "f" else np.float64).eps)
+    columns = to_host(given).reshape(n, given.size // n).T
 
-    def solve(engine: Backend) -> LaplacianResult:
-        x, error, iterations = _refine(engine, system, rhs, tol * size, max_iterations)
-        return LaplacianResult(
-            x=to_module(xp, unit * x),
-            residual=error / (size or 1.0),
-            converged=error <= tol * size,
-            iterations=iterations,
+    def solve(engine: Backend) -> tuple[LaplacianResult, float]:
+        solver = Solver(engine, matrix, tol, max_iterations)
+        found = [solver.solve(c, _CENTRING_ROUNDINGS * epsilon * abs(c)) for c in columns]
+        residual = max((each.residual for each in found), default=0.0)
+        result = LaplacianResult(
+            x=to_module(xp, np.array([each.x for each in found]).T.reshape(given.shape).copy()),
+            residual=residual,
+            converged=residual <= tol,
+            iterations=max((each.iterations for each in found), default=0),
             backend=engine.name,
         )
+        return result, max((each.stray for each in found), default=0.0)
 
-    work = WORK_PER_EDGE * len(system.weights)
-    result = run_on(choose_backend(backend, work=work, data=to_module(xp, given)), solve)
+    work = WORK_PER_EDGE * len(matrix.weights)
+    result, stray = run_on(choose_backend(backend, work=work, data=to_module(xp, given)), solve)
     if not result.converged:
-        cause = "max_iterations" if result.iterations >= max_iterations else "the rounding of x"
+        cause = "the rounding of x"
+        if result.iterations >= max_iterations:
+            cause = "max_iterations"
+        elif stray > result.residual / 2:
+            cause = "rounding in b or in the rows of L, which do not quite sum to zero"
         message = f"solve_laplacian reached a residual of {result.residual:.1e}, limited by {cause}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
-
-
-def _refine(
-    engine: Backend, system: _System, b: Array, goal: float, limit: int
-) -> tuple[Array, float, int]:
-    """Restart from the true residual while that helps. Returns x, |b - L x| and the iterations."""
-    # Imported late, since they load Numba.
-    from gpuipm.laplacian.cg import conjugate_gradients
-    from gpuipm.laplacian.graph import Graph
-
-    graph = Graph(engine, len(b), system.tails, system.heads)
-    laplacian = graph.laplacian(engine.put(system.weights), engine.put(system.ground))
-    x, residual, (error,), iterations = np.zeros(len(b)), b, CPU.norms(b), 0
-    while error > goal and iterations < limit:
-        rhs = engine.put(residual - system.constant_part(residual))
-        aim = max(0.5 * goal, 1e-12 * error) ** 2
-        step, used = conjugate_gradients(
-            laplacian, rhs, lambda r: engine.dot(r, r), aim, limit - iterations
-        )
-        iterations += used
-        trial = to_host(step)
-        trial = x + (trial - system.constant_part(trial))
-        residual = b - system.times(trial)
-        previous, (trial_error,) = error, CPU.norms(residual)
-        if trial_error < error:
-            x, error = trial, trial_error
-        if not error < _STAGNATION * previous:
-            break
-    return x, error, iterations
-
-
-def _read(L: Any, shape: tuple[int, ...]) -> _System:
-    import scipy.sparse
-    from scipy.sparse.csgraph import connected_components
-
-    if len(shape) != 1 or not shape[0] or tuple(L.shape) != shape * 2:
-        raise InputError(f"L must be n x n and b of length n > 0, not {tuple(L.shape)} and {shape}")
-    rows, columns, values = map(to_host, triplets(L, "L"))
-    level = rounding_level(values.dtype)
-    matrix = scipy.sparse.csr_array((values.astype(np.float64), (rows, columns)), shape=shape * 2)
-    entries = matrix.tocoo()
-    for wrong, rule in (
-        (~np.isfinite(entries.data), "every entry must be finite"),
-        (
-            (entries.data > 0) & (entries.row != entries.col),
-            "a Laplacian has minus the weights there",
-        ),
-    ):
-        if wrong.any():
-            at = wrong.argmax()
-            raise InputError(
-                f"L[{entries.row[at]}, {entries.col[at]}] is {entries.data[at]}: {rule}"
-            )
-    skew = (abs(matrix - matrix.T) + level * (matrix + matrix.T)).tocoo()
-    if (wrong := (skew.data > 0) & (skew.row != skew.col)).any():
-        i, j = int(skew.row[wrong.argmax()]), int(skew.col[wrong.argmax()])
-        raise asymmetry_error("L", i, j, matrix[i, j] - matrix[j, i])
-
-    edges = scipy.sparse.triu((matrix + matrix.T) / -2, k=1, format="coo")
-    tails, heads, n = edges.row.astype(np.int64), edges.col.astype(np.int64), shape[0]
-    diagonal = matrix.diagonal()
-    ground = diagonal - sum_by(tails, edges.data, n) - sum_by(heads, edges.data, n)
-    if (wrong := ground < -level * abs(diagonal)).any():
-        row = int(wrong.argmax())
-        raise InputError(f"row {row} of L sums to {ground[row]:.3g}, and a Laplacian's sum to zero")
-    # Within the rounding of its own sum, a row is taken to sum to zero exactly.
-    rounding = np.finfo(values.dtype if values.dtype.kind == "f" else np.float64).eps
-    ground[ground <= 4 * rounding * np.diff(matrix.indptr) * diagonal] = 0
-    return _System(tails, heads, edges.data, ground, connected_components(edges, directed=False)[1])

@@ -81,7 +81,7 @@ def test_failure_to_converge_is_reported(options, cause):
     [
         ([[1, -1], [-1, 1]], [1, 0], "b sums to 1, not zero, on the component of node 0"),
         ([[1, -1], [-1, 1]], [1, 0, -1], "L must be n x n"),
-        ([[1, 1], [1, 1]], [1, -1], r"L\[0, 1\] is 1.0"),
+        ([[1, 1], [1, 1]], [1, -1], "no solution"),
         ([[1, -1], [-2, 2]], [1, -1], "not symmetric"),
         ([[1, -2], [-2, 2]], [1, -1], "row 0 of L sums to -1"),
         ([[np.nan, -1], [-1, 1]], [1, -1], r"L\[0, 0\] is nan"),

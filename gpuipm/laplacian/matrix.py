@@ -1,0 +1,185 @@
+"""The caller's matrix: checking it, and reading it as a graph with some weight to the ground.
+
+Row i of a diagonally dominant L is sum_j |L_ij| (x_i + sign(L_ij) x_j) + excess_i x_i. With
+positive entries off the diagonal it is solved on Gremban's double cover, a graph whose potentials
+are (x, -x), and on which a positive L_ij joins i to the twin of j.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from gpuipm.backend.arrays import Array, is_sparse, sum_by, to_host
+from gpuipm.errors import InputError
+from gpuipm.inputs import (
+    as_floats,
+    as_numbers,
+    asymmetry_error,
+    is_networkx,
+    rounding_level,
+    triplets,
+)
+
+#: Entries that end after this many decimals, or significant digits, may have been rounded when
+#: they were saved. Shorter ones are taken to be exact.
+_SAVED_DECIMALS, _SAVED_DIGITS = range(3, 13), range(5, 13)
+#: Excesses of both signs are a shift if their sum is this many standard deviations above zero.
+_SIGNIFICANT = 5
+
+
+@dataclass(frozen=True)
+class Components:
+    """The graph's connected components, and what the rows' excesses say of each."""
+
+    label: Array
+    size: Array
+    #: Whether every excess could be rounding, so that L may be singular there.
+    may_float: Array
+    #: Whether the excesses could be a ground, so that L may be definite there.
+    may_be_grounded: Array
+
+    def sums(self, values: Array) -> Array:
+        """The sum over each component."""
+        return sum_by(self.label, values, len(self.size))
+
+    def centred(self, x: Array, floating: Array) -> Array:
+        """x less its mean on each of these components."""
+        return x - (floating * self.sums(x) / self.size)[self.label]
+
+
+class DominantMatrix:
+    """A checked matrix, on the host.
+
+    Attributes:
+        given: The caller's entries, with nothing changed but their type.
+        tails, heads, weights: The edges of the graph, or of its double cover.
+        excess: For each node, the diagonal entry less the others' sizes, to full precision.
+    """
+
+    def __init__(self, L: Any) -> None:
+        self.given, dtype = _read(L)
+        n, entries = self.given.shape[0], self.given.tocoo()
+        off = entries.row != entries.col
+        rows, columns = entries.row[off].astype(np.int64), entries.col[off].astype(np.int64)
+        values = entries.data[off]
+        excess = _accurate_sums(entries.row, np.where(off, -abs(entries.data), entries.data), n)
+        is_rounding = _check_dominance(entries, excess, dtype)
+        self._copies = 2 if (values > 0).any() else 1
+        if self._copies == 2:
+            twin = n * (values > 0)
+            rows, columns = np.append(rows, rows + n), np.append(columns + twin, columns + n - twin)
+        self._arcs = rows, columns, np.tile(abs(values), self._copies)
+        self.excess = np.tile(excess, self._copies)
+
+        arcs = scipy.sparse.csr_array((self._arcs[2], (rows, columns)), (len(self.excess),) * 2)
+        edges = scipy.sparse.triu(arcs / 2 + arcs.T / 2, k=1, format="coo")
+        self.tails, self.heads = edges.row.astype(np.int64), edges.col.astype(np.int64)
+        self.weights = edges.data
+        label = connected_components(edges, directed=False)[1]
+        self.components = _classify(label, self.excess, np.tile(is_rounding, self._copies))
+
+    def lifted(self, vector: Array) -> Array:
+        """A vector on the graph's nodes."""
+        return vector if self._copies == 1 else np.append(vector, -vector)
+
+    def lowered(self, potentials: Array) -> Array:
+        """The inverse of `lifted`."""
+        if self._copies == 1:
+            return potentials
+        own, twins = np.split(potentials, 2)
+        return (own - twins) / 2
+
+    def times(self, x: Array) -> Array:
+        """L x on the graph's nodes. Differences come first, so that a large mean does no harm."""
+        rows, columns, weights = self._arcs
+        return sum_by(rows, weights * (x[rows] - x[columns]), len(x)) + self.excess * x
+
+
+def _read(L: Any) -> tuple[scipy.sparse.csr_array, np.dtype[Any]]:
+    """The matrix in float64, and the type that it came in."""
+    if is_networkx(L):
+        L = _graph_laplacian(L)
+    L = L if is_sparse(L) else as_numbers(L, "L")
+    if len(L.shape) != 2 or L.shape[0] != L.shape[1] or not L.shape[0]:
+        raise InputError(f"L must be n x n with n > 0, not {tuple(L.shape)}")
+    rows, columns, values = map(to_host, triplets(L, "L"))
+    if not (finite := np.isfinite(values)).all():
+        at = finite.argmin()
+        raise InputError(
+            f"L[{rows[at]}, {columns[at]}] is {values[at]}: every entry must be finite"
+        )
+    matrix = scipy.sparse.csr_array((values.astype(np.float64), (rows, columns)), shape=L.shape)
+    matrix.eliminate_zeros()
+    skew = (abs(matrix - matrix.T) - rounding_level(values.dtype) * abs(matrix + matrix.T)).tocoo()
+    if (wrong := skew.data > 0).any():
+        i, j = int(skew.row[wrong.argmax()]), int(skew.col[wrong.argmax()])
+        raise asymmetry_error("L", i, j, matrix[i, j] - matrix[j, i])
+    return matrix, values.dtype
+
+
+def _graph_laplacian(graph: Any) -> scipy.sparse.csr_array:
+    if graph.is_directed():
+        raise InputError("the graph must be undirected: pass graph.to_undirected()")
+    number = {node: i for i, node in enumerate(graph)}
+    edges = [edge for edge in graph.edges(data="weight", default=1) if edge[0] != edge[1]]
+    weights = as_floats([edge[2] for edge in edges], "the weights")
+    if (weights < 0).any():
+        u, v, weight = edges[int(weights.argmin())]
+        raise InputError(f"edge {(u, v)!r} has weight {weight!r}, which is not zero or more")
+    ends = tuple(np.array([number[edge[side]] for edge in edges], np.int64) for side in (0, 1))
+    half = scipy.sparse.csr_array((weights, ends), shape=(len(number),) * 2)
+    return scipy.sparse.diags_array((half + half.T).sum(axis=1)) - half - half.T
+
+
+def _accurate_sums(keys: Array, values: Array, size: int) -> Array:
+    """Sums by key, with each value split so that its leading part adds up exactly."""
+    grid = np.ldexp(2.0, np.frexp(sum_by(keys, abs(values), size))[1].clip(None, 1021))[keys]
+    leading = (values + grid) - grid
+    return sum_by(keys, leading, size) + sum_by(keys, values - leading, size)
+
+
+def _check_dominance(entries: Any, excess: Array, dtype: np.dtype[Any]) -> Array:
+    """Refuse a row that is short by more than rounding. Returns which excesses may be rounding."""
+    n, sizes = len(excess), abs(entries.data)
+    count, total = np.bincount(entries.row, minlength=n), sum_by(entries.row, sizes, n)
+    epsilon = max(float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0, 2.0**-52)
+    # Summing a row in its own type rounds once for each entry.
+    allowed = epsilon * count * total
+    if (abs(excess) > allowed).any():
+        allowed += sum_by(entries.row, _last_place(sizes, epsilon) / 2, n)
+    if (short := excess < -np.maximum(allowed, rounding_level(dtype) * total / 2)).any():
+        row = int(short.argmax())
+        raise InputError(
+            f"row {row} of L sums to {excess[row]:.3g}, with the entries off the diagonal taken "
+            "as negative: L must be a Laplacian, or diagonally dominant"
+        )
+    return excess <= allowed
+
+
+def _last_place(sizes: Array, epsilon: float) -> Array:
+    """The unit of each entry's last digit, if they all end as if saved as text; or else zero."""
+
+    def are_multiples(of: Array) -> bool:
+        return bool((abs(sizes - np.rint(sizes / of) * of) <= 2 * epsilon * sizes).all())
+
+    unit, ones = np.zeros(len(sizes)), np.ones(len(sizes))
+    for first, places in ((ones, _SAVED_DECIMALS), (10 ** np.ceil(np.log10(sizes)), _SAVED_DIGITS)):
+        if are_multiples(first * 10.0 ** -places[-1]):
+            tried = range(places[0] - 1, places[-1] + 1)
+            least = next(k for k in tried if are_multiples(first * 10.0**-k))
+            unit = np.maximum(unit, first * 10.0**-least * (least in places))
+    return unit
+
+
+def _classify(label: Array, excess: Array, is_rounding: Array) -> Components:
+    size = np.bincount(label)
+    scaled = excess / (abs(excess).max() or 1.0)
+    total, squares, negative, beyond = (
+        sum_by(label, values, len(size))
+        for values in (scaled, scaled**2, 1.0 * (excess < 0), 1.0 * ~is_rounding)
+    )
+    is_shift = (total > 0) & ((negative == 0) | (total > _SIGNIFICANT * np.sqrt(squares)))
+    return Components(label, size, beyond == 0, is_shift | (beyond > 0))

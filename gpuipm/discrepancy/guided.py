@@ -16,6 +16,7 @@ from gpuipm.discrepancy.enumeration import enumerate_signs, is_enumerable
 from gpuipm.discrepancy.family import Dense, Family, Matrices, SparseVectors
 from gpuipm.discrepancy.incumbent import Incumbent
 from gpuipm.discrepancy.signing import nearest_signs
+from gpuipm.discrepancy.sparse_search import sparse_search
 from gpuipm.discrepancy.tabu import tabu_search
 
 #: Steps of each stage: for vectors, and for matrices, whose steps cost eigendecompositions.
@@ -34,8 +35,7 @@ _REPORT_EVERY = 100
 def guided(family: Family, best: Incumbent, restarts: int | None, rng: np.random.Generator) -> None:
     """Improve `best`, through `restarts` tries in batches."""
     if is_enumerable(family):
-        for batch, (signs, values) in enumerate(enumerate_signs(family, balanced=best.balanced)):
-            best.offer(signs, values)
+        for batch, (signs, values) in enumerate(enumerate_signs(family, best, rng)):
             best.note(signs)
             if batch % _REPORT_EVERY == 0:
                 best.report("enumeration", signs, family.backend.xp.minimum(values, best.value))
@@ -91,8 +91,6 @@ def _descend(family: Family, best: Incumbent, count: int, rng: np.random.Generat
 def _search(family: Family, best: Incumbent, starts: Array, rng: np.random.Generator) -> None:
     backend, balanced = family.backend, best.balanced
     if isinstance(family, SparseVectors):
-        from gpuipm.discrepancy.sparse_search import sparse_search  # It loads Numba.
-
         for start in to_host(starts):
             for step, (signs, value) in enumerate(
                 sparse_search(family.host, start, _SPARSE_ROUNDS, rng, balanced=balanced)

@@ -12,11 +12,14 @@ from gpuipm.backend.selection import home_of
 from gpuipm.discrepancy.family import Family, Matrices, SparseVectors, Vectors
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats, as_numbers, symmetric_stack, triplets
+from gpuipm.memory import require_host_memory
 
 #: A sparse matrix is made dense if it has at most this many entries, or is this full.
 _SMALL, _FULL = 2**20, 0.2
 #: Data further than this factor from 1 is rescaled, so that high powers of it do not overflow.
 _EXTREME = 2.0**20
+#: What the methods need for each row and each column of a sparse matrix.
+_BYTES_PER_SIDE = 200
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Problem:
     #: An empty array that lives where the input did.
     home: Array
     largest: float
+    #: The caller's matrix, if it holds integers whose sums float64 would round.
+    integers: Any = None
 
     @classmethod
     def of(cls, A: Any) -> "Problem":
@@ -35,9 +40,12 @@ class Problem:
         if isinstance(A, list | tuple) and any(map(is_sparse, A)):
             A = [as_numbers(matrix, f"A[{j}]") for j, matrix in enumerate(A)]
         if is_sparse(A) and len(A.shape) == 2 and math.prod(A.shape) > max(_SMALL, A.nnz / _FULL):
+            require_host_memory(
+                _BYTES_PER_SIDE * sum(A.shape), f"signing a matrix of shape {A.shape}"
+            )
             data = _sparse(A)
-            return cls(data, home, float(abs(data.data).max(initial=0)))
-        data = as_numbers(A, "A")
+            return cls._keeping(A, data, home, float(abs(data.data).max(initial=0)))
+        data = given = as_numbers(A, "A")
         if data.ndim == 3 and data.shape[1] == data.shape[2]:
             data = symmetric_stack(data, "A[{}]")
         elif data.ndim == 2:
@@ -47,7 +55,27 @@ class Problem:
                 f"A must be an (m, n) matrix, or an (n, d, d) stack of symmetric matrices, "
                 f"not of shape {data.shape}"
             )
-        return cls(data, home, max(float(data.max()), -float(data.min())) if data.size else 0.0)
+        largest = max(float(data.max()), -float(data.min())) if data.size else 0.0
+        return cls._keeping(given, data, home, largest)
+
+    @classmethod
+    def _keeping(cls, given: Any, data: Any, home: Array, largest: float) -> "Problem":
+        are_long = given.dtype.kind in "iu" and largest * data.shape[1] >= 2**53
+        return cls(data, home, largest, given if are_long and data.ndim == 2 else None)
+
+    @property
+    def blur(self) -> float:
+        """How far a discrepancy that a method saw can be from that of the caller's integers."""
+        return 0.0 if self.integers is None else 2.0**-52 * self.n**2 * self.largest
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether this is a matrix of whole numbers, whose sums are exact."""
+        if self.data.ndim == 3 or self.largest * self.n >= 2**53:
+            return False
+        values = self.data.data if is_sparse(self.data) else self.data.reshape(-1)
+        parts = (values[i : i + _SMALL] for i in range(0, len(values), _SMALL))
+        return all(bool((part == array_module(part).floor(part)).all()) for part in parts)
 
     @property
     def n(self) -> int:
@@ -76,6 +104,11 @@ class Problem:
         """Measure host signs against the caller's data, by library calls alone."""
         if not self.largest:
             return 0.0
+        if self.integers is not None:
+            rows, columns, values = map(to_host, triplets(self.integers, "A"))
+            sums = np.zeros(self.data.shape[0], object)
+            np.add.at(sums, rows, values.astype(object) * signs.astype(np.int64)[columns])
+            return float(abs(sums).max())
         if is_sparse(self.data):
             return float(abs(self.data @ signs).max())
         backend = home_of(self.data)

@@ -64,8 +64,10 @@ def minimize_discrepancy(
 
     def solve(engine: Backend) -> DiscrepancyResult:
         monitor.history.clear()
-        signs, bound, reason = 1 - 2 * (np.arange(problem.n) % 2), 0.0, StopReason.CONVERGED
-        if problem.largest:
+        if not problem.largest:
+            signs = rng.permutation(1 - 2 * (np.arange(problem.n) % 2)) * rng.choice([-1, 1])
+            bound, reason = 0.0, StopReason.CONVERGED
+        else:
             family = problem.family(engine)
             best = Incumbent(family, monitor, problem.unit, balanced=bool(equal_halves))
             # The bound can cost an eigendecomposition, which a time limit may not leave room for.
@@ -77,7 +79,10 @@ def minimize_discrepancy(
             )
             signs, bound = to_host(best.signs).astype(np.int64), best.bound * problem.unit
         discrepancy = problem.discrepancy(signs)
-        optimal = discrepancy <= bound + _MEETS * max(bound, problem.largest)
+        bound = max(0.0, bound - problem.blur)
+        rounding = 0.0 if problem.blur else _MEETS * max(bound, problem.largest)
+        # Two discrepancies of whole numbers that differ at all differ by one.
+        optimal = discrepancy <= bound + (min(rounding, 0.5) if problem.is_whole else rounding)
         return DiscrepancyResult(
             signs=to_module(array_module(problem.home), signs),
             discrepancy=discrepancy,

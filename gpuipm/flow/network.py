@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host
-from gpuipm.errors import InputError
+from gpuipm.errors import InputError, TooLargeError
 from gpuipm.inputs import as_numbers, triplets
 from gpuipm.memory import require_host_memory
 from gpuipm.options import check_count
@@ -15,7 +15,7 @@ from gpuipm.options import check_count
 #: The largest int64. Any larger capacity, infinity too, is held as this.
 HUGE = 2**63 - 1
 #: What a solve needs, and the most nodes or arcs that its 32-bit indices can count.
-_BYTES_PER_NODE, _BYTES_PER_ARC, _MAX_COUNT = 40, 300, 2**30
+_BYTES_PER_NODE, _BYTES_PER_ARC, _MAX_COUNT = 2, 350, 2**30
 
 
 class FlowNetwork:
@@ -91,7 +91,7 @@ def require_room(nodes: int, arcs: int) -> None:
     what = f"a network of {nodes} nodes and {arcs} arcs"
     require_host_memory(_BYTES_PER_NODE * nodes + _BYTES_PER_ARC * arcs, what)
     if max(nodes, arcs) >= _MAX_COUNT:
-        raise InputError(f"{what} is past the limit of {_MAX_COUNT} of each")
+        raise TooLargeError(f"{what} is past the limit of {_MAX_COUNT} of each")
 
 
 def _nodes(value: Any, name: str) -> Array:

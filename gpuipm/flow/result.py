@@ -1,6 +1,8 @@
 """What `max_flow` returns."""
 
 from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
 
 from gpuipm.backend import Array
 from gpuipm.progress import StopReason
@@ -34,7 +36,7 @@ class FlowResult:
     """A maximum flow and a minimum cut, verified against each other.
 
     Attributes:
-        value: The maximum flow; an int if the capacities were integers.
+        value: The maximum flow; an int, a Fraction or a Decimal if the capacities were.
         flow: One entry an arc, in input order, with no cycles. On an undirected arc it is
             negative if it runs from head to tail.
         source_side: A mask of the nodes on the source's side of the cut nearest the source.
@@ -48,7 +50,7 @@ class FlowResult:
         history: A record of each iterate.
     """
 
-    value: int | float
+    value: int | float | Fraction | Decimal
     flow: Array
     source_side: Array
     cut: Array

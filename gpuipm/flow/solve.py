@@ -1,6 +1,8 @@
 """`max_flow`: check the input, approach the optimum from inside, cross over, and certify."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -9,10 +11,15 @@ import numpy as np
 from gpuipm.backend import Backend
 from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
 from gpuipm.backend.selection import choose_backend, run_on
-from gpuipm.errors import InputError
-from gpuipm.flow.labelled import from_networkx, is_networkx
+from gpuipm.errors import InputError, UnboundedFlowError
+from gpuipm.flow.bounds import Bounds
+from gpuipm.flow.crossover import cross_over
+from gpuipm.flow.interior import approach
+from gpuipm.flow.labelled import Capacity, from_networkx, missing_attribute
 from gpuipm.flow.network import FlowNetwork, require_room
+from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.result import FlowIteration, FlowResult
+from gpuipm.inputs import is_networkx
 from gpuipm.laplacian.solve import WORK_PER_EDGE
 from gpuipm.options import check_choice
 from gpuipm.progress import Monitor, StopReason
@@ -25,6 +32,7 @@ def max_flow(
     source: Any,
     sink: Any,
     *,
+    capacity: Capacity = "capacity",
     method: str = "primal-dual",
     time_limit: float | None = None,
     backend: str | None = None,
@@ -38,9 +46,10 @@ def max_flow(
 
     Args:
         network: A `FlowNetwork`; a square SciPy or cupyx sparse matrix of capacities; or a
-            NetworkX graph, whose edges without a "capacity" are infinite. For a graph, the
-            result follows the order of its `edges` and `nodes`.
+            NetworkX graph. For a graph, the result follows the order of its `edges` and `nodes`.
         source, sink: Two different nodes.
+        capacity: For a graph: the edge attribute that holds capacities, with edges that lack it
+            infinite. Or a function of an edge's two ends and its attributes.
         method: "primal-dual" is the fast one. "potential" and "weighted" are the thesis's.
         time_limit: Take no interior point step after this many seconds.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
@@ -51,9 +60,11 @@ def max_flow(
         InputError: The input is invalid, or the flow is unbounded or too large for int64.
     """
     check_choice("method", method, METHODS)
-    monitor = Monitor(verbose=verbose, callback=callback, time_limit=time_limit)
-    if is_networkx(network):
-        network, source, sink = from_networkx(network, source, sink)
+    graph, unit = network if is_networkx(network) else None, None
+    if graph is not None:
+        network, source, sink, unit = from_networkx(graph, source, sink, capacity)
+    elif not isinstance(capacity, str) or capacity != "capacity":
+        raise InputError("capacity= is for a NetworkX graph: other networks hold their own")
     elif is_sparse(network):
         network = FlowNetwork.from_matrix(network)
     if not isinstance(network, FlowNetwork):
@@ -63,10 +74,18 @@ def max_flow(
         )
     nodes = _count_nodes(network, source, sink)
     choice = choose_backend(backend, work=WORK_PER_EDGE * network.num_arcs, data=network.home)
-    return run_on(
-        choice,
-        lambda engine: _solve(network, int(source), int(sink), nodes, method, engine, monitor),
-    )
+    restate = None if unit is None else unit.record
+    monitor = Monitor(verbose=verbose, callback=callback, time_limit=time_limit, restate=restate)
+    solve = _solve_on_named_nodes if nodes > 2 * network.num_arcs + 2 else _solve
+    try:
+        result = run_on(
+            choice,
+            lambda engine: solve(network, int(source), int(sink), nodes, method, engine, monitor),
+        )
+    except UnboundedFlowError as error:
+        hint = "" if graph is None else missing_attribute(graph, capacity)
+        raise UnboundedFlowError(f"{error}{hint}") from None
+    return result if unit is None else unit.result(result)
 
 
 def _count_nodes(network: FlowNetwork, source: Any, sink: Any) -> int:
@@ -86,6 +105,20 @@ def _count_nodes(network: FlowNetwork, source: Any, sink: Any) -> int:
     return nodes
 
 
+def _solve_on_named_nodes(
+    network: FlowNetwork, source: int, sink: int, nodes: int, *rest: Any
+) -> FlowResult:
+    """`_solve`, where most nodes have no arc and are not worth the work."""
+    ends = np.concatenate([[source, sink], network.tails, network.heads])
+    named, number = np.unique(ends, return_inverse=True)
+    small = copy.copy(network)
+    (small.tails, small.heads), small.num_nodes = np.split(number[2:], 2), len(named)
+    result = _solve(small, int(number[0]), int(number[1]), len(named), *rest)
+    side = np.zeros(nodes, dtype=bool)
+    side[named] = to_host(result.source_side)
+    return replace(result, source_side=to_module(array_module(network.home), side))
+
+
 def _solve(
     network: FlowNetwork,
     source: int,
@@ -95,12 +128,7 @@ def _solve(
     engine: Backend,
     monitor: Monitor[FlowIteration],
 ) -> FlowResult:
-    # Imported late, since they load Numba.
-    from gpuipm.flow.bounds import Bounds
-    from gpuipm.flow.certificate import certify
-    from gpuipm.flow.crossover import cross_over
-    from gpuipm.flow.interior import approach
-    from gpuipm.flow.reduction import reduce_network
+    from gpuipm.flow.certificate import certify  # Imported late, since it loads scipy.sparse.
 
     monitor.history.clear()
     reduction = reduce_network(network, source, sink) if network.num_arcs else None

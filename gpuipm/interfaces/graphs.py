@@ -9,10 +9,9 @@ import numpy as np
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import is_sparse, sum_by, to_host
 from gpuipm.errors import InputError
-from gpuipm.flow.labelled import is_networkx
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.solve import max_flow
-from gpuipm.inputs import as_floats, as_numbers, require_finite, triplets
+from gpuipm.inputs import as_floats, as_numbers, is_networkx, require_finite, triplets
 from gpuipm.memory import require_host_memory
 from gpuipm.options import check_count, generator
 from gpuipm.sdp.blocks import upper_entries

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from gpuipm.errors import InputError
+from gpuipm.errors import UnboundedFlowError
 from gpuipm.extras import require
-from gpuipm.flow.labelled import from_networkx
+from gpuipm.flow.labelled import Capacity
 from gpuipm.flow.solve import max_flow
 
 __all__ = ["flow_func"]
@@ -18,7 +18,7 @@ def flow_func(
     G: Any,
     s: Any,
     t: Any,
-    capacity: str = "capacity",
+    capacity: Capacity = "capacity",
     residual: Any = None,
     value_only: bool = False,
     cutoff: float | None = None,
@@ -40,11 +40,9 @@ def flow_func(
         else residual
     )
     try:
-        result = max_flow(*from_networkx(G, s, t, capacity), **options)
-    except InputError as error:
-        if "unbounded" in str(error):
-            raise _networkx.NetworkXUnbounded(str(error)) from None
-        raise
+        result = max_flow(G, s, t, capacity=capacity, **options)
+    except UnboundedFlowError as error:
+        raise _networkx.NetworkXUnbounded(str(error)) from None
     _networkx.set_edge_attributes(R, 0, "flow")
     dust = _SATURATED * result.value if isinstance(result.value, float) else 0
     for (u, v), amount in zip(G.edges(), result.flow.tolist(), strict=True):
@@ -52,7 +50,7 @@ def flow_func(
             tail, head = (u, v) if amount > 0 else (v, u)
             # NetworkX finds its cut by testing flow == capacity.
             full = R[tail][head]["capacity"]
-            sent = full if full - abs(amount) <= dust else abs(amount)
+            sent = full if dust and float(full) - abs(amount) <= dust else abs(amount)
             R[tail][head]["flow"], R[head][tail]["flow"] = sent, -sent
     R.graph.update(flow_value=result.value, algorithm="gpuipm")
     return R

@@ -205,8 +205,7 @@ def test_a_limit_still_gives_the_exact_answer():
 def test_a_wrong_flow_is_never_returned(monkeypatch, fault, message):
     cross_over = crossover.cross_over
     monkeypatch.setattr(
-        crossover,
-        "cross_over",
+        "gpuipm.flow.solve.cross_over",
         lambda *arguments: np.r_[fault(cross_over(*arguments)[:3]), 2 * (message != "not maximum")],
     )
     with pytest.raises(RuntimeError, match=message):
@@ -225,7 +224,7 @@ def test_a_wrong_flow_is_never_returned(monkeypatch, fault, message):
         (([0], [-1], [1]), (0, 1), r"heads\[0\] is -1"),
         (([0.5], [1], [1]), (0, 1), r"tails\[0\] is 0.5"),
         (([0], [1, 2], [1]), (0, 1), "equally long"),
-        (([0], [10**13], [1]), (0, 1), "would need 400 TB"),
+        (([0], [10**13], [1]), (0, 1), "would need 20 TB"),
         (([0, 2], [2, 1], [inf, inf]), (0, 1), "unbounded"),
         (([0] * 3, [1] * 3, [2**62] * 3), (0, 1), r"past the 2\^63"),
         (([0] * 3, [1] * 3, [1e308] * 3), (0, 1), "more than a float"),

@@ -8,9 +8,11 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.has-package
 	$(BIN)/gpuipm sdp examples/petersen_theta.dat-s
+	$(BIN)/gpuipm flow examples/pipes.max
+	$(BIN)/gpuipm signs examples/shops.csv --transpose --equal-halves
 
 test: $(VENV)/.has-dev $(VENV)/.has-$(CUDA)
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

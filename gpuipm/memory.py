@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from gpuipm.errors import InputError
+from gpuipm.errors import TooLargeError
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -16,13 +16,22 @@ def host_memory() -> int:
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limits.append(max(1, addresses - _mapped_bytes()))
     for path in _CGROUP_LIMITS:
         try:
             limits.append(int(Path(path).read_text()))
         except (OSError, ValueError):  # No such hierarchy, or the word "max".
             continue
     return min(limit for limit in limits if limit > 0)
+
+
+def _mapped_bytes() -> int:
+    """The addresses in use. Libraries and their threads take many before any data does."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
 
 
 def _windows_memory() -> int:
@@ -43,10 +52,10 @@ def format_bytes(count: int) -> str:
 
 
 def require_host_memory(needed: int, what: str) -> None:
-    """Raise InputError if `what`, which takes `needed` bytes, cannot fit on this machine."""
+    """Raise an InputError if `what`, which takes `needed` bytes, cannot fit on this machine."""
     available = host_memory()
     if needed > available:
-        raise InputError(
+        raise TooLargeError(
             f"{what} would need {format_bytes(needed)} of memory, "
             f"and there is {format_bytes(available)}"
         )

@@ -56,6 +56,19 @@ class Record(Protocol):
 RecordT = TypeVar("RecordT", bound=Record)
 
 
+class Table:
+    """Prints records on standard error, with a heading whenever their columns change."""
+
+    def __init__(self) -> None:
+        self._heading = ""
+
+    def __call__(self, record: Record) -> None:
+        if record.heading() != self._heading:
+            self._heading = record.heading()
+            print(self._heading, file=sys.stderr)
+        print(record.row(), file=sys.stderr, flush=True)
+
+
 class Monitor(Generic[RecordT]):
     """Collects the records of one solve, and says when the caller's limits end it."""
 
@@ -76,11 +89,10 @@ class Monitor(Generic[RecordT]):
         if max_iterations is not None:
             check_count("max_iterations", max_iterations)
         self.history: list[RecordT] = []
-        self._verbose = verbose
+        self._table = Table() if verbose else None
         self._callback, self._restate = callback, restate
         self._time_limit = math.inf if time_limit is None else time_limit
         self._max_iterations = math.inf if max_iterations is None else max_iterations
-        self._heading = ""
         self._start = time.perf_counter()
 
     @property
@@ -102,11 +114,8 @@ class Monitor(Generic[RecordT]):
         """Note one iteration. Return a reason if the solver must stop there."""
         record = record if self._restate is None else self._restate(record)
         self.history.append(record)
-        if self._verbose:
-            if record.heading() != self._heading:
-                self._heading = record.heading()
-                print(self._heading, file=sys.stderr)
-            print(record.row(), file=sys.stderr, flush=True)
+        if self._table is not None:
+            self._table(record)
         if self._callback is not None:
             # Only a boolean counts: `lambda r: file.write(...)` returns a truthy length.
             answer = self._callback(record)

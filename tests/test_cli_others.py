@@ -71,7 +71,7 @@ def test_a_missing_extra_names_its_command_before_solving(monkeypatch, capsys):
     ("arguments", "message"),
     [
         (["flow", "a.csv"], "a.csv"),
-        (["signs", "a.max"], "a.max, line"),
+        (["signs", "a.max"], "a.max: this is a DIMACS"),
         (["flow", "a.max", "--plot", "a.bmp"], ".png"),
     ],
 )

@@ -21,7 +21,8 @@ def test_table_goes_to_stderr_and_summary_to_stdout():
     )
     assert done.returncode == 0
     assert done.stdout.split()[:5] == ["status", "optimal", "(converged)", "optimum", "4"]
-    assert done.stderr.split()[0] == "iter"
+    shape, *_, heading = done.stderr.partition("iter")[0].split("\n")
+    assert (shape, heading) == (f"{EXAMPLE}: read SDP(constraints=16, blocks=[10])", " ")
 
 
 def test_solution_file_is_a_certificate(tmp_path, capsys):

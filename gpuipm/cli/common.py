@@ -41,7 +41,6 @@ def solver_options(options: argparse.Namespace) -> dict[str, Any]:
         "method": options.method,
         "backend": options.backend,
         "time_limit": options.time_limit,
-        "verbose": not options.quiet,
     }
 
 

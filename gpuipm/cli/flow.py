@@ -3,9 +3,13 @@
 import argparse
 import time
 
+import numpy as np
+
+from gpuipm.backend.arrays import to_host
 from gpuipm.cli import common
+from gpuipm.cli.reading import Reading
 from gpuipm.flow.solve import METHODS, max_flow
-from gpuipm.io.dimacs import read_dimacs, write_flow
+from gpuipm.io.dimacs import read_network, write_flow
 
 SUMMARY = "find a maximum flow and a minimum cut"
 
@@ -14,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     common.add_solver_flags(
         parser,
-        reads="a DIMACS maximum flow file, perhaps with .gz",
+        reads="a DIMACS maximum flow file, perhaps compressed",
         writes="the flow as a DIMACS solution",
         methods=METHODS,
     )
@@ -22,15 +26,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Read, solve and report."""
-    keywords = common.solver_options(options)
+    keywords, reading = common.solver_options(options), Reading(options)
     start = time.perf_counter()
-    network, source, sink = read_dimacs(options.file)
-    result = max_flow(network, source, sink, **keywords)
-    seconds, side = time.perf_counter() - start, int(result.source_side.sum())
+    with reading.reported():
+        network, source, sink = read_network(options.file, reading.notes)
+        nodes, arcs = network.num_nodes, network.num_arcs
+        reading.found(f"{nodes} nodes and {arcs} arcs", nodes=nodes, arcs=arcs)
+        result = max_flow(network, source, sink, callback=reading.progress, **keywords)
+    seconds, side = time.perf_counter() - start, int(np.count_nonzero(to_host(result.source_side)))
     if options.json:
         names = ["value", "interior_value", "stop_reason", "iterations", "method", "backend"]
         sizes = {"cut_arcs": len(result.cut), "source_side_nodes": side, "seconds": seconds}
-        common.print_json({name: getattr(result, name) for name in names} | sizes)
+        common.print_json(
+            {name: getattr(result, name) for name in names} | sizes | reading.fields()
+        )
     else:
         common.print_table(
             {

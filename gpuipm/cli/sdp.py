@@ -5,8 +5,9 @@ import math
 import time
 
 from gpuipm.cli import common
+from gpuipm.cli.reading import Reading
 from gpuipm.io.csdp import write_solution
-from gpuipm.io.sdp import read_sdp
+from gpuipm.io.sdp import read_problem
 from gpuipm.sdp.result import SDPResult, SDPStatus
 from gpuipm.sdp.solve import METHODS, solve_sdp
 
@@ -22,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     common.add_solver_flags(
         parser,
-        reads="an SDPA file, sparse (.dat-s) or dense (.dat), or a SeDuMi .mat; perhaps with .gz",
+        reads="an SDPA file (.dat-s, .dat-c or .dat) or a SeDuMi .mat, perhaps compressed",
         writes="the solution in CSDP's format",
         methods=METHODS,
     )
@@ -36,23 +37,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Read, solve and report."""
-    keywords = common.solver_options(options)
+    keywords, reading = common.solver_options(options), Reading(options)
     start = time.perf_counter()
-    problem = read_sdp(options.file, relax=options.relax)
-    result = solve_sdp(
-        problem,
-        tol=options.tol,
-        max_iterations=options.max_iterations,
-        presolve=not options.no_presolve,
-        delta=options.delta,
-        radius=options.radius,
-        **keywords,
-    )
+    with reading.reported():
+        problem = read_problem(options.file, reading.notes, relax=options.relax)
+        m, blocks, free = problem.num_constraints, problem.block_sizes, problem.num_free
+        reading.found(repr(problem), constraints=m, blocks=blocks, free=free)
+        result = solve_sdp(
+            problem,
+            tol=options.tol,
+            max_iterations=options.max_iterations,
+            presolve=not options.no_presolve,
+            delta=options.delta,
+            radius=options.radius,
+            callback=reading.progress,
+            **keywords,
+        )
     seconds = time.perf_counter() - start
     if options.json:
         names = "status stop_reason objective dual_objective errors iterations method backend"
         common.print_json(
-            {name: getattr(result, name) for name in names.split()} | {"seconds": seconds}
+            {name: getattr(result, name) for name in names.split()}
+            | {"seconds": seconds}
+            | reading.fields()
         )
     else:
         common.print_table(_summary(result, options.tol, seconds))

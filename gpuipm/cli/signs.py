@@ -3,8 +3,10 @@
 import argparse
 import statistics
 import time
+from typing import Any
 
 from gpuipm.cli import common
+from gpuipm.cli.reading import Reading
 from gpuipm.discrepancy.problem import Problem
 from gpuipm.discrepancy.signing import nearest_signs
 from gpuipm.discrepancy.solve import METHODS, minimize_discrepancy
@@ -22,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     common.add_solver_flags(
         parser,
-        reads="a .npy, Matrix Market (.mtx), CSV or TSV file, perhaps with .gz",
+        reads="a .npy, Matrix Market (.mtx), CSV, TSV or .xlsx file, perhaps compressed",
         writes="the signs, one a line or as .npy",
         methods=METHODS,
     )
@@ -35,22 +37,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Read, solve and report."""
     keywords, rng = common.solver_options(options), generator(options.seed)
-    start = time.perf_counter()
-    A = read_array(options.file)
-    if options.transpose and A.ndim != 2:
-        raise file_error(options.file, None, "--transpose is for a matrix, not a stack of them")
-    A = A.T if options.transpose else A
-    try:
-        problem = Problem.of(A)
-    except InputError as error:
-        raise file_error(options.file, None, str(error)) from None
-    halves = options.equal_halves
-    result = minimize_discrepancy(
-        problem.data, equal_halves=halves, restarts=options.restarts, seed=options.seed, **keywords
-    )
+    start, reading, halves = time.perf_counter(), Reading(options), options.equal_halves
+    with reading.reported():
+        A, problem = _read(options, reading)
+        result = minimize_discrepancy(
+            A,
+            equal_halves=halves,
+            restarts=options.restarts,
+            seed=options.seed,
+            callback=reading.progress,
+            **keywords,
+        )
     seconds = time.perf_counter() - start
-    draws = nearest_signs(rng.standard_normal((_RANDOM_SIGNINGS, problem.n)), balanced=halves)
-    random = statistics.median(map(problem.discrepancy, draws))
+    points = (rng.standard_normal((1, problem.n)) for _ in range(_RANDOM_SIGNINGS))
+    random = statistics.median(
+        problem.discrepancy(nearest_signs(x, balanced=halves)[0]) for x in points
+    )
     if options.json:
         names = [
             "discrepancy",
@@ -62,7 +64,7 @@ def run(options: argparse.Namespace) -> int:
             "backend",
         ]
         rest = {"random_discrepancy": random, "seconds": seconds, "signs": result.signs.tolist()}
-        common.print_json({name: getattr(result, name) for name in names} | rest)
+        common.print_json({name: getattr(result, name) for name in names} | rest | reading.fields())
     else:
         plus = int((result.signs > 0).sum())
         common.print_table(
@@ -79,3 +81,23 @@ def run(options: argparse.Namespace) -> int:
         write_signs(options.output, result.signs)
     common.save_plot(options, result)
     return common.CERTIFIED
+
+
+def _read(options: argparse.Namespace, reading: Reading) -> tuple[Any, Problem]:
+    """What is to be signed, and the same once it is checked."""
+    given = read_array(options.file, reading.notes)
+    if options.transpose and given.ndim != 2:
+        raise file_error(options.file, None, "--transpose is for a matrix, not a stack of them")
+    A = given.T if options.transpose else given
+    try:
+        problem = Problem.of(A)
+    except InputError as error:
+        raise file_error(options.file, None, str(error)) from None
+    shape = " x ".join(map(str, given.shape))
+    if given.ndim == 3:
+        words = f"a {shape} stack; each matrix gets a sign"
+    else:
+        words = f"a {shape} matrix; each {'row' if options.transpose else 'column'} gets a sign"
+    names = ("matrices", "rows", "columns")[-given.ndim :]
+    reading.found(words, **dict(zip(names, map(int, given.shape), strict=True)))
+    return problem.data if problem.integers is None else A, problem

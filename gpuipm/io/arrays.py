@@ -1,4 +1,4 @@
-"""Reading a matrix in whichever format its name calls for, and writing signs."""
+"""Reading a matrix in whichever format its content shows, and writing signs."""
 
 import io
 import math
@@ -6,19 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, to_host
-from gpuipm.io.files import FilePath, file_error, format_suffix, read_bytes, replacing, write_rows
+from gpuipm.backend.arrays import Array, is_sparse, to_host
+from gpuipm.io.files import FilePath, file_error, format_suffix, replacing, write_rows
+from gpuipm.io.formats import MATRIX_MARKET, NPY, WORKBOOK, identify
 from gpuipm.io.matrix_market import read_matrix_market
-from gpuipm.io.tables import read_table
+from gpuipm.io.notes import Notes
+from gpuipm.io.source import decode, read_bytes
+from gpuipm.io.tables.delimited import text_rows
+from gpuipm.io.tables.numbers import read_table
+from gpuipm.io.tables.workbook import workbook_rows
 
 
-def read_array(path: FilePath) -> Any:
-    """Read .npy, Matrix Market (.mtx or .mm), or else a table of numbers. Any may have .gz."""
-    suffix = format_suffix(path)
-    if suffix in (".xlsx", ".xls", ".ods", ".npz"):
-        raise file_error(path, None, f"{suffix} files are not read: save it as CSV or .npy")
-    readers = {".npy": _read_npy, ".mtx": read_matrix_market, ".mm": read_matrix_market}
-    return readers.get(suffix, read_table)(path)
+def read_array(path: FilePath, notes: Notes) -> Any:
+    """Read .npy, Matrix Market, a workbook, or else a table in text."""
+    data, suffix = read_bytes(path), format_suffix(path)
+    kind = identify(path, data, (NPY, MATRIX_MARKET, WORKBOOK))
+    if kind == NPY or (suffix == ".npy" and kind not in (MATRIX_MARKET, WORKBOOK)):
+        return _read_npy(path, data)
+    if kind == WORKBOOK:
+        matrix = read_table(path, workbook_rows(path, data, notes), notes)
+    else:
+        text = decode(path, data)
+        del data
+        if kind == MATRIX_MARKET or suffix in (".mtx", ".mm"):
+            matrix = read_matrix_market(path, text, notes)
+        else:
+            matrix = read_table(path, text_rows(path, text, notes), notes)
+    values = np.asarray(matrix.data if is_sparse(matrix) else matrix)
+    if max(values.max(initial=0), -values.min(initial=0)) >= 2**53:
+        notes.remark("numbers of 2^53 or more were rounded to 16 digits; a .npy file keeps them")
+    return matrix
 
 
 def write_signs(path: FilePath, signs: Array) -> None:
@@ -30,10 +47,9 @@ def write_signs(path: FilePath, signs: Array) -> None:
             write_rows(stream, "%d\n", signs)
 
 
-def _read_npy(path: FilePath) -> Array:
+def _read_npy(path: FilePath, data: bytes) -> Array:
     """Read the header first, so that a false one allocates nothing. Pickles are never loaded."""
-    data, formats = read_bytes(path), np.lib.format
-    stream = io.BytesIO(data)
+    stream, formats = io.BytesIO(data), np.lib.format
     try:
         is_first = formats.read_magic(stream) == (1, 0)
         shape, fortran, dtype = (

@@ -12,32 +12,57 @@ from gpuipm.backend.arrays import to_host
 from gpuipm.errors import InputError
 from gpuipm.flow.network import FlowNetwork, require_room
 from gpuipm.flow.result import FlowResult
-from gpuipm.io.files import FilePath, file_error, read_text, replacing, write_rows
+from gpuipm.io.files import FilePath, file_error, replacing, write_rows
+from gpuipm.io.formats import DIMACS, identify
+from gpuipm.io.notes import Notes
+from gpuipm.io.source import decode, pieces, read_bytes
 
 _WHOLE = re.compile(r"\+?\d{1,100}", re.ASCII)
 _CAPACITY = re.compile(r"\+?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 #: Lines that are neither arcs, comments nor blank. Starting at a line feed makes the search fast.
 _OTHER_LINE = re.compile(r"\n[ \t]*[^ac\s][^\n]*")
+#: A line is split into no more words than an error would quote.
+_MOST_WORDS = 30
 _ARC = np.dtype([("kind", "S2"), ("tail", np.int64), ("head", np.int64), ("capacity", np.int64)])
 
 
 def read_dimacs(path: FilePath) -> tuple[FlowNetwork, int, int]:
     """Read a network, its source and its sink. Nodes count from 0, where the file's count from 1.
 
-    The file may be compressed with gzip. Capacities may also be decimals, or `inf`.
+    The file may be compressed. Capacities may also be decimals, or `inf`.
 
     Raises:
         InputError: The file cannot be read or is malformed. The message names the line.
     """
-    text = "\n" + read_text(path)
+    return read_network(path, Notes())
+
+
+def read_network(path: FilePath, notes: Notes) -> tuple[FlowNetwork, int, int]:
+    """`read_dimacs`, with what was passed over in `notes`."""
+    data = read_bytes(path)
+    identify(path, data, [DIMACS])
+    text = decode(path, data)
+    del data
     nodes, count, source, sink = _read_header(path, text)
-    tails, heads, capacities = _load_quickly(text, nodes) or _load_carefully(path, text, nodes)
-    if len(tails) != count:
-        hint = ". Is it truncated?" if len(tails) < count else ""
-        raise file_error(
-            path, None, f"the header declares {count} arcs, but there are {len(tails)}{hint}"
-        )
-    return FlowNetwork(tails, heads, capacities, num_nodes=nodes), source, sink
+    notes.comments(text, "c")
+    parts, found = [], 0
+    for first, piece in pieces(text):
+        if found > count:
+            raise file_error(path, None, f"the header declares {count} arcs, but there are more")
+        parts.append(_load_quickly(piece, nodes) or _load_carefully(path, first, piece, nodes))
+        found += len(parts[-1][0])
+    if found != count:
+        hint = ". Is it truncated?" if found < count else ""
+        message = f"the header declares {count} arcs, but there are {found}{hint}"
+        raise file_error(path, None, message)
+    del text
+    tails, heads, amounts = zip(*parts, strict=True)
+    if all(isinstance(part, np.ndarray) for part in amounts):
+        capacities: Any = np.concatenate(amounts)
+    else:  # As a list, large integers stay exact beside infinities.
+        capacities = [amount for part in amounts for amount in np.asarray(part, object).tolist()]
+    ends = np.concatenate(tails), np.concatenate(heads)
+    return FlowNetwork(*ends, capacities, num_nodes=nodes), source, sink
 
 
 def write_flow(path: FilePath, network: FlowNetwork, result: FlowResult) -> None:
@@ -50,11 +75,12 @@ def write_flow(path: FilePath, network: FlowNetwork, result: FlowResult) -> None
 
 
 def _header_lines(text: str) -> Iterator[tuple[int, list[str]]]:
-    number, position = 0, 0
-    for match in _OTHER_LINE.finditer(text):
-        number += text.count("\n", position, match.start() + 1)
-        position = match.start() + 1
-        yield number, match[0].split()
+    for number, piece in pieces(text):
+        position = 0
+        for match in _OTHER_LINE.finditer("\n" + piece):
+            number += piece.count("\n", position, match.start())
+            position = match.start()
+            yield number, match[0].split(maxsplit=_MOST_WORDS)
 
 
 def _read_header(path: FilePath, text: str) -> tuple[int, int, int, int]:
@@ -93,7 +119,7 @@ def _read_header(path: FilePath, text: str) -> tuple[int, int, int, int]:
 
 def _load_quickly(text: str, nodes: int) -> tuple[Any, Any, Any] | None:
     """Parse integer arcs in C, or return None if some line needs a closer look."""
-    body = re.sub(r"\n[ \t]*[^a\s][^\n]*", "", text).encode("ascii", errors="replace")
+    body = re.sub(r"\n[ \t]*[^a\s][^\n]*", "", "\n" + text).encode("ascii", errors="replace")
     if not body.strip():
         return None
     try:
@@ -106,10 +132,10 @@ def _load_quickly(text: str, nodes: int) -> tuple[Any, Any, Any] | None:
     return (tails, heads, arcs["capacity"]) if tidy else None
 
 
-def _load_carefully(path: FilePath, text: str, nodes: int) -> tuple[Any, Any, Any]:
+def _load_carefully(path: FilePath, first: int, text: str, nodes: int) -> tuple[Any, Any, Any]:
     tails, heads, capacities = [], [], []
-    for number, line in enumerate(text.split("\n")):
-        words = line.split()
+    for number, line in enumerate(text.split("\n"), first):
+        words = line.split(maxsplit=_MOST_WORDS)
         if not words or words[0][0] in "cpn":
             continue
         if words[0] != "a" or len(words) != 4:
@@ -124,7 +150,7 @@ def _load_carefully(path: FilePath, text: str, nodes: int) -> tuple[Any, Any, An
         tails.append(_node(path, number, words[1], nodes))
         heads.append(_node(path, number, words[2], nodes))
         capacities.append(capacity)
-    return tails, heads, capacities
+    return np.array(tails, np.int64), np.array(heads, np.int64), capacities or np.zeros(0, np.int64)
 
 
 def _node(path: FilePath, number: int, word: str, nodes: int) -> int:

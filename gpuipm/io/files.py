@@ -1,15 +1,15 @@
-"""Opening files as people save them, and writing them whole or not at all."""
+"""Naming files in errors, and writing them whole or not at all."""
 
-import codecs
+import bz2
 import contextlib
 import gzip
+import lzma
 import os
 import secrets
 import shutil
-import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, TypeAlias
 
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.errors import InputError
@@ -18,17 +18,11 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Stream: TypeAlias = IO[bytes] | gzip.GzipFile
 
 _ROWS_AT_A_TIME = 2**16
-
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-#: What word processors make of blanks and minus signs, and marks left by joining files.
-_TYPOGRAPHY = {"\u00a0": " ", "\u2212": "-", "\ufeff": ""}
+_PACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
+    ".gz": lambda stream: gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0),
+    ".bz2": lambda stream: bz2.open(stream, "wb"),  # noqa: SIM115
+    ".xz": lambda stream: lzma.open(stream, "wb"),  # noqa: SIM115
+}
 
 
 def as_path(path: FilePath) -> Path:
@@ -44,52 +38,9 @@ def file_error(path: FilePath, line: int | None, message: str) -> InputError:
 
 
 def format_suffix(path: FilePath) -> str:
-    """The ending that names the format, in lower case and without any .gz."""
-    return Path(as_path(path).name.lower().removesuffix(".gz")).suffix
-
-
-def read_bytes(path: FilePath) -> bytes:
-    """The file's content, unpacked if it is gzip, whatever its name."""
-    try:
-        data = as_path(path).read_bytes()
-    except OSError as error:
-        raise file_error(path, None, f"cannot be read: {error.strerror}") from error
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        return gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise file_error(path, None, f"the gzip data is truncated or damaged ({error})") from None
-
-
-def read_text(path: FilePath) -> str:
-    """The file as text whose lines end in a line feed, from UTF-8, UTF-16 or UTF-32.
-
-    Other code pages matter only in comments, so their bytes are replaced and not refused.
-    """
-    data = read_bytes(path)
-    text = data.decode(_encoding(data), errors="replace")
-    if "\0" in text:
-        raise file_error(path, text.count("\n", 0, text.index("\0")) + 1, "this is not text")
-    if not text.isascii():
-        for fancy, plain in _TYPOGRAPHY.items():
-            text = text.replace(fancy, plain)
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    # DOS programs end a file with Ctrl-Z.
-    return text.replace("\x1a", "")
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 still shows: every other byte of ASCII text is zero.
-    even, odd = data[0:64:2], data[1:64:2]
-    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * zeros.count(0) > len(zeros) and 0 not in others:
-            return encoding
-    return "utf-8"
+    """The ending that names the format, in lower case and without any .gz, .bz2 or .xz."""
+    name = Path(as_path(path).name.lower())
+    return (name.with_suffix("") if name.suffix in _PACKERS else name).suffix
 
 
 def check_writable(path: FilePath) -> None:
@@ -107,7 +58,7 @@ def check_writable(path: FilePath) -> None:
 def replacing(path: FilePath) -> Iterator[Stream]:
     """A stream whose content takes the place of `path` only once it is complete.
 
-    A name that ends in .gz is compressed. A pipe or a device is written directly.
+    A name that ends in .gz, .bz2 or .xz is compressed. A pipe or a device is written directly.
     """
     check_writable(path)
     named = as_path(path)
@@ -116,8 +67,8 @@ def replacing(path: FilePath) -> Iterator[Stream]:
     draft = target if special else target.with_name(f".gpuipm-{secrets.token_hex(6)}.part")
     try:
         with draft.open("wb") as stream:
-            if named.suffix.lower() == ".gz":
-                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=stream, mtime=0) as packed:
+            if packer := _PACKERS.get(named.suffix.lower()):
+                with packer(stream) as packed:
                     yield packed
             else:
                 yield stream

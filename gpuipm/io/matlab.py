@@ -14,6 +14,8 @@ import scipy.sparse
 
 from gpuipm.backend import Array
 from gpuipm.errors import InputError
+from gpuipm.io.files import FilePath, file_error
+from gpuipm.io.source import check_size, largest_content
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -35,23 +37,42 @@ _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _Element = tuple[int, memoryview]
 
 
-def read_variables(data: bytes, wanted: Collection[str]) -> dict[str, Any]:
-    """The wanted variables: a matrix as a COO array, a structure as a dict, others as None."""
+def read_variables(
+    path: FilePath, data: bytes, wanted: Collection[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """The wanted variables, and the others' names.
+
+    A matrix comes as a COO array, a structure as a dict, and anything else as None.
+    """
     if data.startswith(b"MATLAB 7.3"):
-        raise InputError("MATLAB 7.3 files are not read: save it with the option -v7")
+        raise file_error(path, None, "MATLAB 7.3 files are not read: save it with the option -v7")
     order = {b"IM": "<", b"MI": ">"}.get(data[_HEADER_BYTES - 2 : _HEADER_BYTES])
     if order is None:
-        raise InputError("this is not a MATLAB file of version 5 to 7")
-    reader, variables = _Reader(order), {}
+        raise file_error(path, None, "this is not a MATLAB file of version 5 to 7")
+    reader, variables, others = _Reader(order), {}, []
     try:
         for kind, body in reader.elements(memoryview(data)[_HEADER_BYTES:]):
             if kind == _COMPRESSED:
-                kind, body = next(reader.elements(memoryview(zlib.decompress(body))))
+                kind, body = next(reader.elements(memoryview(_inflate(path, body))))
             if kind == _MATRIX and (name := reader.name(body)) in wanted:
                 variables[name] = reader.value(body)
+            elif kind == _MATRIX and name:
+                others.append(name)
+    except InputError:
+        raise
     except (ValueError, LookupError, StopIteration, struct.error, zlib.error, OverflowError):
-        raise InputError("the MATLAB file is truncated or damaged") from None
-    return variables
+        raise file_error(path, None, "the MATLAB file is truncated or damaged") from None
+    return variables, others
+
+
+def _inflate(path: FilePath, body: memoryview) -> bytes:
+    """A dense matrix of mostly zeros packs very tightly, so only the memory limits its size."""
+    stream, room = zlib.decompressobj(), largest_content()
+    content = stream.decompress(body, room + 1)
+    check_size(path, len(content), len(content), room)
+    if not stream.eof:
+        raise ValueError
+    return content
 
 
 class _Reader:

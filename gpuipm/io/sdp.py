@@ -3,10 +3,13 @@
 import itertools
 
 from gpuipm.errors import InputError
-from gpuipm.io.files import FilePath, format_suffix, read_text
-from gpuipm.io.sdpa_dense import dense_count, read_dense
-from gpuipm.io.sdpa_header import Header, lines, read_header
-from gpuipm.io.sdpa_sparse import read_sparse, refuse_extensions, write_sparse
+from gpuipm.io.files import FilePath, format_suffix
+from gpuipm.io.formats import MATLAB, identify
+from gpuipm.io.notes import Notes
+from gpuipm.io.sdpa.dense import dense_count, read_dense
+from gpuipm.io.sdpa.header import Header, lines, read_header
+from gpuipm.io.sdpa.sparse import check_extensions, read_sparse, write_sparse
+from gpuipm.io.source import decode, read_bytes
 from gpuipm.sdp.problem import SDP
 
 #: A sparse file is told by this many lines of five numbers.
@@ -14,29 +17,37 @@ _LINES_TO_TELL = 8
 
 
 def read_sdp(path: FilePath, *, relax: bool = False) -> SDP:
-    """Read an SDPA file, sparse (.dat-s) or dense (.dat), or a SeDuMi .mat; any with gzip.
+    """Read an SDPA file, sparse (.dat-s), complex (.dat-c) or dense (.dat), or a SeDuMi .mat.
 
     Args:
-        path: The file.
+        path: The file, which may be compressed.
         relax: Ignore *INTEGER and *RANK1 sections, which are otherwise refused.
 
     Raises:
         InputError: The file cannot be read or is malformed. The message names the line.
     """
-    if format_suffix(path) == ".mat":
+    return read_problem(path, Notes(), relax=relax)
+
+
+def read_problem(path: FilePath, notes: Notes, *, relax: bool) -> SDP:
+    """`read_sdp`, with what was passed over in `notes`."""
+    data = read_bytes(path)
+    if identify(path, data, [MATLAB]) == MATLAB or format_suffix(path) == ".mat":
         from gpuipm.io.sedumi import read_sedumi  # Imported late, since it loads scipy.sparse.
 
-        return read_sedumi(path)
-    text = read_text(path)
-    if not relax:
-        refuse_extensions(path, text)
+        return read_sedumi(path, data, notes)
+    text = decode(path, data)
+    del data
+    check_extensions(path, text, notes, relax=relax)
     header = read_header(path, text)
-    reader = read_dense if _is_dense(format_suffix(path), text, header) else read_sparse
-    return reader(path, text, header)
+    notes.comments(text, '"*')
+    if _is_dense(format_suffix(path), text, header):
+        return read_dense(path, text, header)
+    return read_sparse(path, text, header, notes)
 
 
 def write_sdp(path: FilePath, problem: SDP) -> None:
-    """Write an SDPA sparse file, whole or not at all. A name that ends in .gz is compressed.
+    """Write an SDPA sparse file, whole or not at all. .gz, .bz2 and .xz are compressed.
 
     The format has no free variables: each u is written as u+ - u-, in a last diagonal block.
     A complex block is written in its real form, and a minimisation as max <-C, X>.
@@ -48,7 +59,7 @@ def write_sdp(path: FilePath, problem: SDP) -> None:
 
 def _is_dense(suffix: str, text: str, header: Header) -> bool:
     """Go by the name where it is clear. Sparse files are often called .dat too."""
-    if suffix == ".dat-s":
+    if suffix in (".dat-s", ".dat-c"):
         return False
     first = list(itertools.islice(lines(text, header.last_line), _LINES_TO_TELL))
     like_entries = all(

@@ -14,19 +14,27 @@ import scipy.sparse
 from gpuipm.backend import Array
 from gpuipm.backend.arrays import sum_by
 from gpuipm.errors import InputError
-from gpuipm.io.files import FilePath, file_error, read_bytes
+from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.matlab import read_variables
+from gpuipm.io.notes import Notes
 from gpuipm.memory import require_host_memory
 from gpuipm.sdp.entries import COST, Entries
 from gpuipm.sdp.hermitian import embed
 from gpuipm.sdp.problem import SDP, matrix_bytes
 
 
-def read_sedumi(path: FilePath) -> SDP:
+def read_sedumi(path: FilePath, data: bytes, notes: Notes) -> SDP:
     """Read a problem, which is marked as a minimisation."""
-    data = read_bytes(path)
+    variables, others = read_variables(path, data, ("A", "At", "b", "c", "C", "K"))
+    if "K" not in variables:
+        for name, owner in (("prob", "a MOSEK structure"), ("blk", "an SDPT3 problem")):
+            if name in others:
+                remedy = "save A, b, c and K in SeDuMi's form"
+                raise file_error(path, None, f"this is {owner}, which is not read: {remedy}")
+    if others:
+        notes.remark(f"passed over the variables {', '.join(others)}")
     try:
-        return _convert(read_variables(data, ("A", "At", "b", "c", "C", "K")))
+        return _convert(variables)
     except InputError as error:
         raise file_error(path, None, str(error)) from None
 
@@ -63,6 +71,9 @@ def _field(variables: dict[str, Any], name: str) -> list[int]:
 
 def _convert(variables: dict[str, Any]) -> SDP:
     f, l, q, r, s = (_field(variables, name) for name in "flqrs")  # noqa: E741
+    for name in set(variables["K"]) & {"e", "ep", "ed", "p"}:
+        if _vector({name: variables["K"][name]}, name).any():
+            raise InputError(f"K.{name} declares exponential or power cones, which are not read")
     if _field(variables, "xcomplex"):
         raise InputError("complex scalar variables (K.xcomplex) are not supported")
     if 1 in r:

@@ -11,7 +11,8 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import InputError
-from gpuipm.io.arrays import read_array
+from gpuipm.io import arrays
+from gpuipm.io.notes import Notes
 from tests.io.test_sdpa import DENSE, TIDY
 
 DIMACS = "c a comment\np max 3 3\nn 1 s\nn 3 t\na 1 2 5\na 2 3 4\na 1 3 1\n"
@@ -27,6 +28,10 @@ SEDUMI = {
     "c": np.array([0, 1, 0, 0, 2, 0, 0, 1, 0, 0, 1.0]),
     "K": {"f": 1, "l": 0, "q": 3, "r": 3, "s": 2, "scomplex": []},
 }
+
+
+def read_array(path):
+    return arrays.read_array(path, Notes())
 
 
 def saved(save, value, **options):
@@ -58,8 +63,8 @@ def file(tmp_path):
 )
 def test_dimacs_forms_read_the_same(file, content):
     network, source, sink = gpuipm.read_dimacs(file("a.max", content))
-    arrays = [array.tolist() for array in (network.tails, network.heads, network.capacities)]
-    assert (arrays, source, sink) == ([[0, 1, 0], [1, 2, 2], [5, 4, 1]], 0, 2)
+    lists = [array.tolist() for array in (network.tails, network.heads, network.capacities)]
+    assert (lists, source, sink) == ([[0, 1, 0], [1, 2, 2], [5, 4, 1]], 0, 2)
 
 
 def test_dimacs_keeps_every_digit(file):
@@ -81,7 +86,7 @@ def test_dimacs_keeps_every_digit(file):
         (DIMACS.replace("a 2 3", "a 2 4"), "line 6: node '4' is not between 1 and 3"),
         (DIMACS.replace(" 4", " -4"), "line 6: a capacity must be zero or more"),
         (DIMACS.replace(" 4", " nan"), "line 6: a capacity"),
-        (DIMACS.replace("3 3", f"3 {10**13}"), "line 2: .* would need 3 PB"),
+        (DIMACS.replace("3 3", f"3 {10**13}"), "line 2: .* would need 3.5 PB"),
     ],
 )
 def test_dimacs_errors(file, content, message):
@@ -174,7 +179,7 @@ def test_matrix_market_symmetries(file, sign, form):
         ("a.mtx", MARKET.replace("2 3 5", f"{10**13} 3 5"), "line 3: .* would need"),
         ("a.npy", saved(np.save, np.ones(9))[:-3], "truncated"),
         ("a.npy", saved(np.save, np.array([None])), "real numbers"),
-        ("a.xlsx", "PK", "save it as CSV"),
+        ("a.xlsx", "PK\x03\x04", "workbook is truncated"),
     ],
 )
 def test_matrix_errors(file, name, content, message):

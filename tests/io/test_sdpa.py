@@ -8,7 +8,7 @@ import pytest
 
 import gpuipm
 from gpuipm import InputError
-from gpuipm.io.scanner import scan_entries
+from gpuipm.io.sdpa.scanner import scan_entries
 from tests.sdp import problems
 from tests.sdp.oracle import read_plain
 
@@ -54,7 +54,7 @@ SAME = {
 def read(request, tmp_path, monkeypatch):
     """Write content to a file, and return what was read from it, written out again."""
     if "large" in request.param:
-        monkeypatch.setattr("gpuipm.io.sdpa_sparse._SCANNER_BYTES", 0)
+        monkeypatch.setattr("gpuipm.io.sdpa.sparse._SCANNER_BYTES", 0)
 
     def run(content, name="in.dat-s", **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -178,7 +178,7 @@ def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 
     path = tmp_path / "a.dat-s"
     path.write_text(TIDY)
-    monkeypatch.setattr("gpuipm.io.sdpa_sparse.write_rows", full_disk)
+    monkeypatch.setattr("gpuipm.io.sdpa.sparse.write_rows", full_disk)
     with pytest.raises(InputError, match="No space left"):
         gpuipm.write_sdp(path, gpuipm.read_sdp(path))
     assert [file.read_text() for file in tmp_path.iterdir()] == [TIDY]

@@ -10,7 +10,7 @@ import numpy as np
 from gpuipm.backend import Array
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error
-from gpuipm.memory import require_host_memory
+from gpuipm.io.source import require_memory
 from gpuipm.sdp.problem import matrix_bytes
 
 #: Punctuation is blank space, both comment marks are one, and Fortran's 1D0 is 1E0.
@@ -18,6 +18,9 @@ PLAIN = str.maketrans(',(){}\t"dD', "      *ee")
 #: What the bookkeeping for one constraint, or one block, takes at the least.
 _BYTES_EACH = 200
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_COMPLEX = re.compile(
+    r"(?:(.{0,400}?[\d.])(?=[+-]))??((?:\+?-|\+)?[\d.]+(?:[eE][+-]?\d+)?)[jJi]", re.ASCII
+)
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 #: A count, and any label that is written hard against it.
 _COUNT = re.compile(r"([+-]?\d{1,30})(\.0*)?(=.*)?", re.ASCII)
@@ -64,6 +67,14 @@ def parse_number(path: FilePath, line: Line, word: str) -> float:
     return value
 
 
+def parse_complex(path: FilePath, line: Line, word: str) -> complex:
+    """One finite number, which may be written as Python writes complex ones: 0.5-2j."""
+    if not (parts := _COMPLEX.fullmatch(word)):
+        return parse_number(path, line, word)
+    real, imaginary = parts[1] or "0", parts[2].replace("+-", "-")
+    return complex(parse_number(path, line, real), parse_number(path, line, imaginary))
+
+
 def read_header(path: FilePath, text: str) -> Header:
     """Read m, the block sizes and b, and refuse sizes that cannot fit in memory."""
     reader = _HeaderReader(path, text)
@@ -103,15 +114,14 @@ class _HeaderReader:
 
     def costs(self, m: int) -> Array:
         what = f"the {m} numbers of the cost vector"
-        values = [parse_number(self._path, self.line, word) for word in self._words(m, what)]
+        values = np.array([parse_complex(self._path, self.line, w) for w in self._words(m, what)])
+        if values.imag.any():
+            raise self._error("the cost vector must be real")
         self._require_end(f"the cost vector should end here, after {m} numbers, but there are more")
-        return np.array(values, dtype=np.float64)
+        return values.real.astype(np.float64)
 
     def require_memory(self, needed: int, what: str) -> None:
-        try:
-            require_host_memory(needed, what)
-        except InputError as error:
-            raise self._error(str(error)) from None
+        require_memory(self._path, self.line.number, needed, what)
 
     def _words(self, wanted: int, what: str) -> Iterator[str]:
         for _ in range(wanted):

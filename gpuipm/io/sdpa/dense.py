@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error
-from gpuipm.io.sdpa_header import PLAIN, Header, lines, parse_number
+from gpuipm.io.sdpa.header import PLAIN, Header, lines, parse_number
 from gpuipm.sdp.layout import CallerLayout
 from gpuipm.sdp.problem import SDP, matrix_bytes
 

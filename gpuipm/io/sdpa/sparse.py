@@ -5,17 +5,23 @@ import itertools
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_starts, to_host
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error, replacing, write_rows
-from gpuipm.io.sdpa_header import PLAIN, Header, lines, parse_number
+from gpuipm.io.notes import Notes
+from gpuipm.io.sdpa.header import PLAIN, Header, Line, lines, parse_complex, parse_number
+from gpuipm.io.sdpa.scanner import scan_entries
+from gpuipm.io.source import pieces, require_memory
 from gpuipm.sdp.entries import COST, Entries
+from gpuipm.sdp.hermitian import is_complex
 from gpuipm.sdp.problem import SDP
 
-_ROW = np.dtype([("indices", np.int64, 4), ("value", np.float64)])
+#: What an entry takes while the file is checked.
+_BYTES_PER_ENTRY = 160
 #: From this size the compiled scanner saves more than loading Numba costs.
 _SCANNER_BYTES = 10**7
 _SECTION = re.compile(r"\*(INTEGER|RANK1)[ \t]*$", re.MULTILINE)
@@ -23,20 +29,24 @@ _SECTION = re.compile(r"\*(INTEGER|RANK1)[ \t]*$", re.MULTILINE)
 _MIRROR_TOL = 1e-12
 
 
-def refuse_extensions(path: FilePath, text: str) -> None:
+def check_extensions(path: FilePath, text: str, notes: Notes, *, relax: bool) -> None:
     """Sections that look like comments but add integer or rank constraints."""
     for match in _SECTION.finditer(text):
-        if not text[text.rfind("\n", 0, match.start()) + 1 : match.start()].strip():
+        if text[text.rfind("\n", 0, match.start()) + 1 : match.start()].strip():
+            continue
+        line = text.count("\n", 0, match.start()) + 1
+        if not relax:
             raise file_error(
                 path,
-                text.count("\n", 0, match.start()) + 1,
+                line,
                 f"the *{match[1]} section makes this more than a semidefinite program. To solve "
                 "the relaxation without it, pass relax=True (--relax on the command line)",
             )
+        notes.remark(f"the *{match[1]} section at line {line} was ignored")
 
 
-def read_sparse(path: FilePath, text: str, header: Header) -> SDP:
-    """Read the entries that follow the header."""
+def read_sparse(path: FilePath, text: str, header: Header, notes: Notes) -> SDP:
+    """Read the entries that follow the header. A block with a complex one is Hermitian."""
 
     def line_of(entry: int) -> int:
         return next(itertools.islice(lines(text, header.last_line), entry, None)).number
@@ -44,50 +54,91 @@ def read_sparse(path: FilePath, text: str, header: Header) -> SDP:
     def error(entry: int, message: str) -> InputError:
         return file_error(path, line_of(entry), message)
 
-    body = text[header.last_line.end :]
-    indices, values = _load_quickly(body) or _load_carefully(path, text, header)
-    matrix, block, row, column = (np.ascontiguousarray(a) - 1 for a in indices.T)
-    _check_ranges(Entries(matrix, block, row, column, values), header, error)
-    entries = Entries(matrix, block, np.minimum(row, column), np.maximum(row, column), values)
-    keep = _first_mentions(entries, row > column, error, line_of) & (entries.value != 0)
+    count = text.count("\n", header.last_line.end)
+    require_memory(path, None, _BYTES_PER_ENTRY * count, f"{count} entries")
+    entries = _load(path, text, header)
+    _check_ranges(entries, header, error)
+    row, column, value = entries.row, entries.column, entries.value
+    below = row > column
+    if is_complex(value):
+        value = np.where(below, value.conj(), value)
+    entries = replace(
+        entries, row=np.minimum(row, column), column=np.maximum(row, column), value=value
+    )
+    keep = _first_mentions(entries, below, error, line_of)
+    if not keep.all():
+        notes.remark(f"{len(keep) - keep.sum()} entries repeat their mirror images, and count once")
+    if is_complex(value):
+        tilted = (row == column) & (abs(value.imag) > _MIRROR_TOL * (1 + abs(value.real)))
+        if tilted.any():
+            raise error(int(tilted.argmax()), "an entry on the diagonal must be real")
+        return _hermitian(header, entries[keep])
+    keep &= value != 0
     return SDP.from_entries(header.block_sizes, entries if keep.all() else entries[keep], header.b)
 
 
-def _load_quickly(body: str) -> tuple[Array, Array] | None:
-    """Indices and values by compiled code, or None if some line needs a closer look."""
-    plain = body.encode("ascii", errors="replace").decode().translate(PLAIN)
-    if len(plain) >= _SCANNER_BYTES:
-        from gpuipm.io.scanner import scan_entries
+def _load(path: FilePath, text: str, header: Header) -> Entries:
+    is_large, tables = len(text) >= _SCANNER_BYTES, [(np.zeros((0, 4), np.int64), np.zeros(0))]
+    for first, piece in pieces(text, header.last_line.end):
+        tables.append(_load_quickly(piece, is_large) or _load_carefully(path, first, piece))
+    indices = (np.concatenate([table[0][:, i] for table in tables]) - 1 for i in range(4))
+    values = np.concatenate([table[1] for table in tables])
+    real = not is_complex(values) or not values.imag.any()
+    return Entries(*indices, np.ascontiguousarray(values.real) if real else values)  # type: ignore[call-arg]
 
-        table = scan_entries(plain.encode())
-    else:
+
+def _load_quickly(piece: str, is_large: bool) -> tuple[Array, Array] | None:
+    """Indices and values by compiled code, or None if some line needs a closer look."""
+    plain = piece.encode("ascii", errors="replace").decode().translate(PLAIN)
+    table = scan_entries(plain.encode()) if is_large else None
+    if table is None:
+        row = [("indices", np.int64, 4), ("value", np.complex128 if "j" in plain else np.float64)]
         try:
             with warnings.catch_warnings(action="ignore"):  # A file may have no entries.
-                rows = np.loadtxt(io.StringIO(plain), dtype=_ROW, comments="*", ndmin=1)
+                rows = np.loadtxt(io.StringIO(plain), dtype=row, comments="*", ndmin=1)
         except (ValueError, OverflowError):
             return None
-        table = rows["indices"], rows["value"].copy()
-    return table if table and np.isfinite(table[1]).all() else None
+        table = rows["indices"], rows["value"]
+    return table if np.isfinite(table[1]).all() else None
 
 
-def _load_carefully(path: FilePath, text: str, header: Header) -> tuple[Array, Array]:
-    rows = []
-    for line in lines(text, header.last_line):
+def _load_carefully(path: FilePath, first: int, piece: str) -> tuple[Array, Array]:
+    rows, values = [], []
+    for line in lines(piece, Line(first - 1, [], 0)):
         if len(line.words) != 5:
-            hint = ". Is the file truncated?" if not text[line.end :].strip() else ""
+            hint = ". Is the file truncated?" if not piece[line.end :].strip() else ""
             raise file_error(
                 path,
                 line.number,
                 f"expected 5 numbers (matrix, block, row, column, value), "
                 f"but found {len(line.words)}{hint}",
             )
-        *indices, value = (parse_number(path, line, word) for word in line.words)
-        for index, word in zip(indices, line.words, strict=False):
+        rows.append([parse_number(path, line, word) for word in line.words[:4]])
+        for index, word in zip(rows[-1], line.words, strict=False):
             if not index.is_integer() or abs(index) > 2**53:
                 raise file_error(path, line.number, f"{word[:40]} cannot be an index")
-        rows.append((indices, value))
-    table = np.array(rows, dtype=_ROW)
-    return table["indices"], table["value"].copy()
+        values.append(parse_complex(path, line, line.words[4]))
+    return np.array(rows, np.int64).reshape(-1, 4), np.array(values)
+
+
+def _hermitian(header: Header, entries: Entries) -> SDP:
+    """The real form of a problem, from the upper triangles of its complex matrices."""
+    sizes, imaginary = (
+        np.array(header.block_sizes),
+        entries.value.imag * (entries.row != entries.column),
+    )
+    doubled = np.bincount(entries.block[imaginary != 0], minlength=len(sizes)) > 0
+    n, real = sizes[entries.block], replace(entries, value=entries.value.real)
+    row, column = entries.row, entries.column
+    copies = [
+        replace(real, row=row + n, column=column + n)[doubled[entries.block]],
+        replace(entries, column=column + n, value=-imaginary),
+        replace(entries, row=column, column=row + n, value=imaginary),
+    ]
+    whole = Entries.join(np, [real, *copies])
+    problem = SDP.from_entries((sizes * (1 + doubled)).tolist(), whole[whole.value != 0], header.b)
+    problem.complex_blocks = frozenset(np.flatnonzero(doubled).tolist())
+    return problem
 
 
 def _check_ranges(

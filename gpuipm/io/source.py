@@ -1,0 +1,136 @@
+"""A file's content, unpacked and decoded, within limits that keep a hopeless read short."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+from gpuipm.errors import TooLargeError
+from gpuipm.io.files import FilePath, as_path, file_error
+from gpuipm.memory import format_bytes, host_memory, require_host_memory
+
+#: The characters in a line. A million numbers with all their digits take 25 million.
+LONGEST_LINE = 2**26
+#: Past this size, packed data may grow at most this many times. Real files grow 3 to 30 times.
+FREE_EXPANSION, MOST_EXPANSION = 2**27, 200
+#: Reading takes several times a file's size, so its content may be this share of the memory.
+_MEMORY_SHARE = 8
+_READ, _PIECE = 2**19, 2**22
+
+_PACKINGS: dict[bytes, tuple[str, Any]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    **{b"BZh%d" % level: ("bzip2", bz2.open) for level in range(1, 10)},
+    b"\xfd7zXZ\0": ("xz", lzma.open),
+}
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+#: What word processors make of blanks and minus signs, and marks left by joining files.
+_TYPOGRAPHY = {"\u00a0": " ", "\u2212": "-", "\ufeff": ""}
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The file's content, unpacked if it is gzip, bzip2 or xz, whatever its name."""
+    try:
+        with as_path(path).open("rb") as stream:
+            data = _gather(path, stream, None)
+    except OSError as error:
+        raise file_error(path, None, f"cannot be read: {error.strerror}") from error
+    for mark, (name, unpack) in _PACKINGS.items():
+        if data.startswith(mark):
+            packed = io.BytesIO(data)
+            try:
+                return _gather(path, unpack(packed), packed)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                message = f"the {name} data is truncated or damaged ({error})"
+                raise file_error(path, None, message) from None
+    return data
+
+
+def _gather(path: FilePath, stream: IO[bytes], packed: IO[bytes] | None) -> bytes:
+    content, room = io.BytesIO(), largest_content()
+    while piece := stream.read(_READ):
+        content.write(piece)
+        check_size(path, content.tell(), content.tell() if packed is None else packed.tell(), room)
+    return content.getvalue()
+
+
+def largest_content() -> int:
+    """The most bytes that a file may hold, once it is unpacked."""
+    return host_memory() // _MEMORY_SHARE
+
+
+def check_size(path: FilePath, size: int, packed: int, room: int) -> None:
+    """Refuse content of `size` bytes, unpacked from `packed`, if it is past a limit."""
+    if size > max(FREE_EXPANSION, MOST_EXPANSION * packed):
+        message = (
+            f"it unpacks to over {format_bytes(size)}, and over {MOST_EXPANSION} times its size"
+        )
+        raise file_error(path, None, f"{message}. If that is intended, unpack it first")
+    if size > room:
+        raise file_error(path, None, f"it holds over {format_bytes(room)}, too much for the memory")
+
+
+def require_memory(path: FilePath, line: int | None, needed: int, what: str) -> None:
+    """`require_host_memory`, with an error that names the file."""
+    try:
+        require_host_memory(needed, what)
+    except TooLargeError as error:
+        raise file_error(path, line, str(error)) from None
+
+
+def decode(path: FilePath, data: bytes) -> str:
+    """Text whose lines end in a line feed, from UTF-8, UTF-16 or UTF-32.
+
+    Other code pages matter only in comments, so their bytes are replaced and not refused.
+    """
+    text = data.decode(encoding_of(data), errors="replace")
+    if "\0" in text:
+        raise file_error(path, text.count("\n", 0, text.index("\0")) + 1, "this is not text")
+    if not text.isascii():
+        for fancy, plain in _TYPOGRAPHY.items():
+            text = text.replace(fancy, plain)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    start = 0
+    while len(text) - start > LONGEST_LINE:
+        if (end := text.rfind("\n", start, start + LONGEST_LINE + 1)) < 0:
+            line = text.count("\n", 0, start) + 1
+            raise file_error(path, line, f"the line is longer than {LONGEST_LINE} characters")
+        start = end + 1
+    # DOS programs end a file with Ctrl-Z.
+    return text.replace("\x1a", "")
+
+
+def encoding_of(data: bytes) -> str:
+    """The encoding that the first bytes show."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 still shows: every other byte of ASCII text is zero.
+    even, odd = data[0:64:2], data[1:64:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * zeros.count(0) > len(zeros) and 0 not in others:
+            return encoding
+    return "utf-8"
+
+
+def pieces(text: str, start: int = 0) -> Iterator[tuple[int, str]]:
+    """Runs of whole lines from `start` on, each with its first line's number.
+
+    Parsing one at a time keeps the temporaries small.
+    """
+    number = text.count("\n", 0, start) + 1
+    while start < len(text):
+        end = text.find("\n", start + _PIECE) + 1 or len(text)
+        yield number, text[start:end]
+        number, start = number + text.count("\n", start, end), end

@@ -1,0 +1,168 @@
+"""A description of gpuipm's public surface, and the command that records one for a release.
+
+Run `python tests/released/surface.py FOLDER` with the released code, in its own checkout.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import enum
+import inspect
+import io
+import json
+import pickle
+import re
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import gpuipm
+from gpuipm.cli.main import main
+
+#: What the manual says of the classes that are not dataclasses.
+ATTRIBUTES = {
+    "SDP": ["b", "block_sizes", "num_constraints", "num_free", "minimize"],
+    "FlowNetwork": ["tails", "heads", "capacities", "num_nodes", "num_arcs", "directed"],
+}
+METHODS = ["SDP.from_blocks", "FlowNetwork.from_matrix"]
+INTERFACES = ["interfaces.cvxpy.GPUIPM", "interfaces.networkx.flow_func"]
+INPUTS = {
+    "in.max": "p max 4 5\nn 1 s\nn 4 t\na 1 2 4\na 1 3 2\na 2 3 1\na 2 4 1\na 3 4 3\n",
+    "in.csv": "a,b,c\n1,2,3\n4,1,5\n",
+    "empty.dat-s": "1\n1\n-1\n-1\n1 1 1 1 1\n",
+}
+COMMANDS = [
+    "sdp problem.dat-s --json -o problem.sol",
+    "sdp problem.dat-s --json --max-iterations 1",
+    "sdp empty.dat-s --json",
+    "sdp missing.dat-s",
+    "flow in.max --json -o flow.sol",
+    "flow in.csv",
+    "signs in.csv --json -o signs.txt",
+    "signs in.csv --json -o signs.npy",
+    "doctor --json",
+]
+
+
+def find(dotted):
+    value = gpuipm
+    for name in dotted.split("."):
+        value = getattr(value, name)
+    return value
+
+
+def describe(value):
+    """A function's parameters; an enum's values; or a class's bases and parameters."""
+    if isinstance(value, enum.EnumMeta):
+        return {"members": {member.name: member.value for member in value}}
+    if inspect.isclass(value) and issubclass(value, Exception):
+        return {"bases": [base.__name__ for base in value.__mro__]}
+    if not callable(value):
+        return {}
+    parameters = inspect.signature(value).parameters.values()
+    return {"parameters": [[p.name, p.kind.name, repr(p.default)] for p in parameters]}
+
+
+def flags():
+    """For each command and each spelling of a flag: its default, arity and choices."""
+    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
+        parse.side_effect = SystemExit
+        with contextlib.suppress(SystemExit):
+            main([])
+    parsers = {"gpuipm": parse.call_args.args[0]}
+    parsers |= parsers["gpuipm"]._subparsers._group_actions[0].choices
+    return {
+        f"{command} {spelling}": [repr(action.default), action.nargs, list(action.choices or ())]
+        for command, parser in parsers.items()
+        for action in parser._actions
+        for spelling in action.option_strings or [action.dest]
+    }
+
+
+def run(command):
+    """A command's exit code, and its JSON."""
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        code = main(command.split())
+    return code, json.loads(output.getvalue() or "{}")
+
+
+def public_fields(value):
+    """A problem or a result as plain JSON."""
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value)]
+    else:
+        names = ATTRIBUTES.get(type(value).__name__)
+    if names:
+        fields = {name: public_fields(getattr(value, name)) for name in names}
+        return {"class": type(value).__name__, **fields}
+    if isinstance(value, np.ndarray):
+        return {"dtype": value.dtype.name, "values": repr(value.tolist())}
+    if isinstance(value, list | tuple):
+        return [public_fields(item) for item in value]
+    return repr(value)
+
+
+def samples():
+    """A problem and a result of each class, with each way of storing an SDP."""
+    C, zero = np.array([[2.0, 1.0], [1.0, 2.0]]), np.zeros((2, 2))
+    units = [np.diag(row) for row in np.eye(6)]
+    found = {
+        "sdp_dense": gpuipm.gallery.dense_sdp(3, 2),
+        "sdp_sparse": gpuipm.SDP(np.eye(6, k=1) + np.eye(6, k=-1), units, np.ones(6)),
+        "sdp_complex": gpuipm.SDP([[1, 2j], [-2j, 0]], [np.eye(2)], [1]),
+        "sdp_free": gpuipm.SDP.from_blocks(
+            [(C, [np.eye(2), zero]), ([5], [[1], [-1]])],
+            [1, 2],
+            free=([1], [[0], [1]]),
+            minimize=True,
+        ),
+        "sdp_infeasible": gpuipm.SDP(C, [np.eye(2)], [-1]),
+        "network_whole": gpuipm.FlowNetwork([0, 0, 2], [2, 1, 1], [2**60 + 1, 2, np.inf]),
+        "network_float": gpuipm.FlowNetwork([2, 2], [0, 1], [0.5, 1.5], directed=False),
+    }
+    found |= {f"result_of_{name}": solve(problem) for name, problem in found.items()}
+    found["signing"] = gpuipm.minimize_discrepancy(gpuipm.gallery.hadamard(4), method="walk")
+    found["potentials"] = gpuipm.solve_laplacian([[1, -1], [-1, 1]], [1, -1])
+    found["cut"] = gpuipm.max_cut(1 - np.eye(3))
+    return found
+
+
+def solve(problem):
+    is_sdp = isinstance(problem, gpuipm.SDP)
+    return gpuipm.solve_sdp(problem) if is_sdp else gpuipm.max_flow(problem, 0, 1)
+
+
+def record(folder):
+    """Write the release's surface, its manual's examples, and files of each kind that it writes."""
+    root, objects = Path(gpuipm.__file__).parent.parent, samples()
+    names = [*gpuipm.__all__, *(f"gallery.{name}" for name in gpuipm.gallery.__all__)]
+    pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    with contextlib.chdir(folder):
+        for name, text in INPUTS.items():
+            Path(name).write_text(text)
+        gpuipm.write_sdp("problem.dat-s", objects["sdp_free"])
+        Path("objects.pickle").write_bytes(pickle.dumps(objects))
+        runs = {command: run(command) for command in COMMANDS}
+        surface = {
+            "names": {name: describe(find(name)) for name in names + METHODS + INTERFACES},
+            "flags": flags(),
+            "commands": {command: [code, sorted(keys)] for command, (code, keys) in runs.items()},
+            "objects": {name: public_fields(value) for name, value in objects.items()},
+            "examples": {
+                page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+                for page in pages
+            },
+        }
+        sections = (
+            f'"{section}": {{\n'
+            + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in items.items())
+            + "\n}"
+            for section, items in surface.items()
+        )
+        Path("surface.json").write_text("{" + ",\n".join(sections) + "}\n")
+
+
+if __name__ == "__main__":
+    record(sys.argv[1])

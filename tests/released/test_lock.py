@@ -1,0 +1,108 @@
+"""Every release's programs still run, and what it stored still opens. Never edit its folder."""
+
+import contextlib
+import json
+import pickle
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpuipm
+from tests.released import surface
+
+RELEASES = sorted(Path(__file__).parent.glob("release_*"))
+EMPTY = "<class 'inspect._empty'>"
+
+
+def cases(section):
+    return [
+        pytest.param(folder, name, value, id=f"{folder.name}-{name}")
+        for folder in RELEASES
+        for name, value in json.loads((folder / "surface.json").read_text())[section].items()
+    ]
+
+
+def contains(now, then):
+    """Whether all that was recorded is still there. Fields may have been added."""
+    if isinstance(then, dict):
+        return all(key in now and contains(now[key], value) for key, value in then.items())
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(contains, now, then))
+    return now == then
+
+
+@pytest.mark.parametrize(("folder", "name", "then"), cases("names"))
+def test_names_signatures_and_defaults(folder, name, then):
+    now = surface.describe(surface.find(name))
+    assert "." in name or name in gpuipm.__all__
+    assert contains(now.get("members"), then.get("members"))
+    assert set(then.get("bases", ())) <= set(now.get("bases", ()))
+    old, new = then.get("parameters", []), now.get("parameters", [])
+    positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+    assert new[: len(positional)] == positional
+    assert all(parameter in new for parameter in old)
+    assert all(p[2] != EMPTY or p[1].startswith("VAR") for p in new if p not in old)
+
+
+@pytest.mark.parametrize(("folder", "flag", "then"), cases("flags"))
+def test_flags(folder, flag, then):
+    *now, choices = surface.flags()[flag]
+    assert now == then[:2]
+    assert set(then[2]) <= set(choices)
+
+
+@pytest.mark.parametrize(("folder", "command", "then"), cases("commands"))
+def test_exit_codes_and_json_keys(folder, command, then, tmp_path):
+    with contextlib.chdir(shutil.copytree(folder, tmp_path / "copy")):
+        code, report = surface.run(command)
+    assert code == then[0]
+    assert set(then[1]) <= set(report)
+
+
+@pytest.mark.parametrize(("folder", "page", "examples"), cases("examples"))
+def test_the_manuals_examples(folder, page, examples, tmp_path, capsys):
+    names = {}
+    with contextlib.chdir(tmp_path):
+        for code in examples:
+            exec(code, names)
+    promised = re.findall(r"^print\(.*\)  # (.*)", "".join(examples), re.MULTILINE)
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+@pytest.mark.parametrize(("folder", "name", "then"), cases("objects"))
+def test_pickles_load_whole_and_solve(folder, name, then):
+    objects = pickle.loads((folder / "objects.pickle").read_bytes())
+    for value in (objects[name], pickle.loads(pickle.dumps(objects[name]))):
+        assert type(value) is getattr(gpuipm, then["class"])
+        assert contains(surface.public_fields(value), then)
+        if (before := objects.get(f"result_of_{name}")) and name.startswith("sdp"):
+            result = surface.solve(value)
+            assert result.status == before.status
+            assert result.objective == pytest.approx(before.objective, rel=1e-6)
+            np.testing.assert_allclose(result.X[0], before.X[0], atol=1e-3)
+        elif before:
+            assert surface.solve(value).value == before.value
+
+
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+def test_files_are_read_and_written_as_they_were(folder, tmp_path):
+    def numbers(path):
+        lines = path.read_text().splitlines()
+        return [float(word) for word in lines[0].split()] + [
+            float(word) for line in lines[1:] for word in line.split()
+        ]
+
+    with contextlib.chdir(shutil.copytree(folder, tmp_path / "new")):
+        gpuipm.write_sdp("problem.dat-s", gpuipm.read_sdp(folder / "problem.dat-s"))
+        for command in surface.COMMANDS:
+            surface.run(command)
+    for name in ("problem.dat-s", "flow.sol"):
+        assert (tmp_path / "new" / name).read_text() == (folder / name).read_text()
+    new, old = tmp_path / "new" / "problem.sol", folder / "problem.sol"
+    assert numbers(new) == pytest.approx(numbers(old), abs=1e-5)
+    for name, load in (("signs.txt", np.loadtxt), ("signs.npy", np.load)):
+        signs, before = load(tmp_path / "new" / name), load(folder / name)
+        assert (signs.dtype, abs(signs @ before)) == (before.dtype, 3)

@@ -55,7 +55,7 @@ def peers(options: argparse.Namespace) -> None:
         for n, m in _SIZES:
             problem = gpuipm.gallery.dense_sdp(n, m)
             runs = {"auto": _solve_time(problem, "auto")}
-            with mock.patch("gpuipm.sdp.dual_barrier.MAINTAINED_ORDER", math.inf):
+            with mock.patch("gpuipm.sdp.methods.barrier.long_step.MAINTAINED_ORDER", math.inf):
                 runs["rebuilt at each step"] = _solve_time(problem, "dual-barrier")
             rows = {k: (t, r.iterations, max(map(abs, r.errors))) for k, (t, r) in runs.items()}
             gpuipm.write_sdp(path, problem)

@@ -140,7 +140,7 @@ def laplacians(options: argparse.Namespace) -> None:
         counts: list[int] = []
         for family in _FAMILIES:
             seen: list[None] = []
-            with mock.patch("gpuipm.flow.circuit.conjugate_gradients", spy):
+            with mock.patch("gpuipm.flow.methods.circuit.conjugate_gradients", spy):
                 _ours(*network(family, size))
         harness.print_row(
             [f"{size:.0e}", len(counts), float(statistics.median(counts)), max(counts)]

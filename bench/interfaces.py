@@ -51,14 +51,16 @@ def cvxpy(options: argparse.Namespace) -> None:
 def reading(options: argparse.Namespace) -> None:
     """Values with all 17 digits, which are the slowest to parse."""
     import gpuipm
+    from gpuipm.sdp.data.problem import form_of
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "dense.dat-s"
         gpuipm.write_sdp(path, gpuipm.gallery.dense_sdp(140, 100))
         gpuipm.read_sdp(path)  # The first call loads the compiled scanner.
         seconds, problem = harness.best_time(lambda: gpuipm.read_sdp(path))
+    count = len(form_of(problem).entries)
     harness.print_heading("entries", "seconds", "million entries a second")
-    harness.print_row([len(problem.entries), seconds, len(problem.entries) / seconds / 1e6])
+    harness.print_row([count, seconds, count / seconds / 1e6])
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""A folder of SDPA files through gpuipm and the installed peers: python -m bench.sdp FOLDER
+"""A folder of SDPA files through gpuipm and the installed peers: python -m bench.sdp [FOLDER]
 
 Every solver reads the same unpacked file, with the same threads and tolerance, and is timed for
 reading plus solving. Python solvers run in a warm process; the cold start is reported apart.
@@ -18,7 +18,7 @@ import tempfile
 from pathlib import Path
 
 from bench import harness
-from bench.sdp_solvers import TOL, Run, installed_solvers, run_command
+from bench.sdp_solvers import AT_DEFAULT, TOL, Run, installed_solvers, run_command
 
 #: Below this a peer's time is mostly starting up, so differences are shown and not ratios.
 LONG_SECONDS = 0.3
@@ -30,11 +30,12 @@ Results = dict[str, dict[str, Run]]
 def main() -> None:
     """Run the benchmark that the command line describes."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", default=harness.DATA / "sdplib")
     parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN")
     parser.add_argument("--skip", nargs="+", default=[], metavar="PATTERN")
     parser.add_argument("--peers", nargs="*", help="default: all that are installed")
     parser.add_argument("--method", default="auto")
+    parser.add_argument("--defaults", action="store_true", help="also run peers as they come")
     parser.add_argument("--threads", type=int)
     parser.add_argument("--timeout", type=float, default=600, help="seconds a run")
     parser.add_argument("--memory", nargs="+", default=[], metavar="NAME", help="report peaks")
@@ -47,9 +48,13 @@ def main() -> None:
 
     results: Results = {}
     with contextlib.ExitStack() as stack:
-        solvers = installed_solvers(stack, options.method)
+        solvers = installed_solvers(stack, options.method, defaults=options.defaults)
         if options.peers is not None:
-            solvers = {k: v for k, v in solvers.items() if k in ("gpuipm", *options.peers)}
+            solvers = {
+                k: v
+                for k, v in solvers.items()
+                if k.removesuffix(AT_DEFAULT) in ("gpuipm", *options.peers)
+            }
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         print("Each cell is seconds / iterations / largest error.")
         harness.print_heading("problem", "status", *solvers, "ratio to fastest peer")
@@ -100,7 +105,7 @@ def _cold_command(path: Path) -> list[str]:
 
 
 def _print_runs(name: str, runs: dict[str, Run]) -> None:
-    ours, *peers = runs.values()
+    ours, *peers = (run for solver, run in runs.items() if not solver.endswith(AT_DEFAULT))
     cells = [f"{run.seconds:.3g} / {run.iterations} / {run.error:.0e}" for run in runs.values()]
     ratio = ours.seconds / min(run.seconds for run in peers) if peers else ""
     harness.print_row([name, ours.status or "timed out", *cells, ratio])
@@ -120,7 +125,7 @@ def _print_summary(results: Results) -> None:
         counts = [sum(runs[solver].error <= level for runs in feasible) for solver in solvers]
         harness.print_row([f"errors within {level:g}", *counts])
 
-    rivals = {peer: [peer] for peer in solvers[1:]}
+    rivals = {peer: [peer] for peer in solvers[1:] if not peer.endswith(AT_DEFAULT)}
     if len(compiled := [peer for peer in solvers if peer in _COMPILED_PEERS]) > 1:
         rivals["fastest of " + ", ".join(compiled)] = compiled
     harness.print_heading(

@@ -1,6 +1,7 @@
 """Running gpuipm and its peers on one SDPA file, each asked for the same accuracy."""
 
 import contextlib
+import functools
 import importlib.util
 import math
 import os
@@ -17,9 +18,10 @@ from pathlib import Path
 from bench.harness import Worker
 
 TOL = 1e-7
+#: Added to a peer's name for its run with its own tolerance, which is judged for accuracy alone.
+AT_DEFAULT = " default"
 _EXAMPLE = Path(__file__).parent.parent / "examples" / "petersen_theta.dat-s"
 
-_CSDP_PARAMETERS = f"axtol={TOL}\natytol={TOL}\nobjtol={TOL}\n"
 # SDPA's defaults, except that it need not print X and S.
 _SDPA_PARAMETERS = [100, TOL, 1e2, 2.0, -1e5, 1e5, 0.1, 0.2, 0.9, TOL, *["NOPRINT"] * 3, "%+10.16e"]
 _DSDP_ERRORS = "(?:[PD] Infeasible|Minimal . Eigenvalue|Relative P - D.*|Relative X Dot S):"
@@ -43,7 +45,9 @@ class Run:
 Solver = Callable[[Path, float], Run]
 
 
-def installed_solvers(stack: contextlib.ExitStack, method: str = "auto") -> dict[str, Solver]:
+def installed_solvers(
+    stack: contextlib.ExitStack, method: str = "auto", *, defaults: bool = False
+) -> dict[str, Solver]:
     """gpuipm, then whichever peers are present. `stack` ends their processes."""
 
     def warm(function: Callable[..., Run], warm_up: Callable[[], object], *extra: str) -> Solver:
@@ -53,6 +57,12 @@ def installed_solvers(stack: contextlib.ExitStack, method: str = "auto") -> dict
     solvers = {"gpuipm": warm(_gpuipm, warm_up_gpuipm, method)}
     commands = {"csdp": ("csdp", _csdp), "sdpa": ("sdpa", _sdpa), "dsdp": ("dsdp5", dsdp)}
     solvers |= {name: run for name, (program, run) in commands.items() if shutil.which(program)}
+    if defaults:  # SDPA's own tolerance is ours.
+        own = {
+            "csdp": functools.partial(_csdp, tol=None),
+            "dsdp": functools.partial(dsdp, tol=None),
+        }
+        solvers |= {name + AT_DEFAULT: run for name, run in own.items() if name in solvers}
     if importlib.util.find_spec("qics"):
         solvers["qics"] = warm(_qics, warm_up_qics)
     return solvers
@@ -158,10 +168,9 @@ def _parsed(
     return Run(seconds, int(max(iterations, default=0)), error, solve, megabytes)
 
 
-def _csdp(path: Path, limit: float) -> Run:
-    seconds, megabytes, text = run_command(
-        ["csdp", str(path)], limit, {"param.csdp": _CSDP_PARAMETERS}
-    )
+def _csdp(path: Path, limit: float, tol: float | None = TOL) -> Run:
+    parameters = "".join(f"{name}={tol}\n" for name in ("axtol", "atytol", "objtol") if tol)
+    seconds, megabytes, text = run_command(["csdp", str(path)], limit, {"param.csdp": parameters})
     errors = [float(word) for word in text.partition("DIMACS error measures:")[2].split()[:6]]
     return _parsed(seconds, megabytes, _numbers("Iter:", text), errors, math.nan)
 
@@ -182,9 +191,9 @@ def _sdpa(path: Path, limit: float) -> Run:
     )
 
 
-def dsdp(path: Path, limit: float, *options: str) -> Run:
+def dsdp(path: Path, limit: float, *options: str, tol: float | None = TOL) -> Run:
     """DSDP, with any further command-line options."""
-    command = ["dsdp5", str(path), "-gaptol", str(TOL), "-print", "1", *options]
+    command = ["dsdp5", str(path), *["-gaptol", str(tol)] * bool(tol), "-print", "1", *options]
     seconds, megabytes, text = run_command(command, limit)
     iterations = _numbers(r"^(?=\d+ +\S+e[-+]\d+ +\S+e)", text)
     solve = max(_numbers("DSDP Solve Time:", text), default=math.nan)

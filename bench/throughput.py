@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from bench import harness
-from gpuipm.backend import CPU, Array, Backend, nvml, transposed
-from gpuipm.backend.cuda import CudaBackend
+from gpuipm.backend import CPU, Array, Backend, transposed
+from gpuipm.backend.cuda import nvml
+from gpuipm.backend.cuda.backend import CudaBackend
 from gpuipm.backend.selection import cuda_backend, device_count
 from gpuipm.backend.structures import Csr
 from gpuipm.errors import BackendError
-from gpuipm.sdp.entries import Entries
-from gpuipm.sdp.layout import Group
-from gpuipm.sdp.schur_plan import plan_schur
-from gpuipm.sdp.terms import Terms
+from gpuipm.sdp.data.entries import Entries
+from gpuipm.sdp.data.layout import Group
+from gpuipm.sdp.model.terms import Terms, plan_schur
 
 _ROUNDS = 5
 

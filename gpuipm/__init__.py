@@ -12,12 +12,13 @@ from gpuipm.interfaces.plots import plot
 from gpuipm.io.dimacs import read_dimacs
 from gpuipm.io.sdp import read_sdp, write_sdp
 from gpuipm.laplacian.solve import LaplacianResult, solve_laplacian
+from gpuipm.pickling import _restore as _restore
 from gpuipm.progress import StopReason
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.problem import SDP
 from gpuipm.sdp.result import SDPResult, SDPStatus
 from gpuipm.sdp.solve import solve_sdp
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SDP",

@@ -1,5 +1,8 @@
 """The errors that gpuipm raises on purpose."""
 
+import importlib
+from types import ModuleType
+
 
 class InputError(ValueError):
     """A problem, file or option that cannot be used. The message names the cause."""
@@ -15,3 +18,14 @@ class TooLargeError(InputError):
 
 class UnboundedFlowError(InputError):
     """A path of infinite capacities joins the source to the sink."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """The module, or an ImportError that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f'In a checkout of gpuipm, run pip install ".[{extra}]"'
+        ) from None

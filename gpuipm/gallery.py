@@ -10,7 +10,7 @@ from gpuipm.backend import CPU, Array
 from gpuipm.errors import InputError
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.options import check_count
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.problem import SDP
 
 __all__ = [
     "corners",
@@ -99,21 +99,16 @@ def genrmf_network(side: int, frames: int, *, seed: int = 0) -> tuple[FlowNetwor
     capacities = np.append(
         np.full(len(tails), 10_000 * side**2), rng.integers(1, 10_001, len(onward))
     )
-    return (
-        FlowNetwork(np.append(tails, node[:-1]), np.append(heads, onward), capacities),
-        0,
-        node.size - 1,
-    )
+    network = FlowNetwork(np.append(tails, node[:-1]), np.append(heads, onward), capacities)
+    return network, 0, node.size - 1
 
 
 def matching_network(n: int, degree: int = 3, *, seed: int = 0) -> tuple[FlowNetwork, int, int]:
     """Bipartite matching of n nodes, each with `degree` random choices among n others."""
     check_count("n", n, least=1)
     check_count("degree", degree)
-    tails, heads = (
-        np.repeat(np.arange(n), degree),
-        np.random.default_rng(seed).integers(n, 2 * n, n * degree),
-    )
+    tails = np.repeat(np.arange(n), degree)
+    heads = np.random.default_rng(seed).integers(n, 2 * n, n * degree)
     return _with_terminals(tails, heads, np.ones_like(tails), np.arange(n), np.arange(n, 2 * n), 1)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device
+from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host
 from gpuipm.errors import InputError
 
 
@@ -56,6 +56,15 @@ def triplets(matrix: Any, name: str) -> tuple[Array, Array, Array]:
         rows, columns = array_module(matrix).nonzero(matrix)
         values = matrix[rows, columns]
     return rows.astype(np.int64, copy=False), columns.astype(np.int64, copy=False), values
+
+
+def finite_triplets(matrix: Any, name: str) -> tuple[Array, Array, Array]:
+    """`triplets`, or an error that names the first NaN or infinity."""
+    rows, columns, values = triplets(matrix, name)
+    if not (finite := array_module(values).isfinite(values)).all():
+        row, column, value = (to_host(a[int(finite.argmin())]) for a in (rows, columns, values))
+        raise InputError(f"{name}[{row}, {column}] is {value}: every entry must be finite")
+    return rows, columns, values
 
 
 def rounding_level(dtype: np.dtype[Any]) -> float:

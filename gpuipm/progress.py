@@ -13,9 +13,10 @@ import numpy as np
 
 from gpuipm.errors import InputError
 from gpuipm.options import check_count
+from gpuipm.pickling import Stored
 
 
-class StopReason(StrEnum):
+class StopReason(Stored, StrEnum):
     """Why a solver stopped. How good its answer is, the result says separately."""
 
     CONVERGED = "converged"

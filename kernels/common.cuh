@@ -9,7 +9,7 @@ typedef long long Index;
 // Asking for only two resident blocks keeps the compiler from spilling registers to fit more.
 #define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 2)
 
-// Must equal THREADS in gpuipm/backend/launcher.py.
+// Must equal THREADS in gpuipm/backend/cuda/launcher.py.
 constexpr int THREADS = 256;
 
 // Entries of one shared-memory tile: a 32 x 32 matrix, or as many smaller ones as fit.

@@ -1,8 +1,13 @@
 """Fixtures that run one test body on the CPU, on the stand-in for CuPy, and on a real GPU."""
 
 import functools
+import os
 import subprocess
 import sys
+
+# Each worker has one core, and BLAS threads that wait for each other would only slow it.
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import pytest
 

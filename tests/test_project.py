@@ -1,7 +1,5 @@
 """The manual's examples, the layering of imports, Ctrl-C, Dask, and the benchmark's GPU path."""
 
-import ast
-import graphlib
 import re
 import signal
 import subprocess
@@ -35,24 +33,6 @@ def test_examples_print_what_they_say_and_links_lead_somewhere(page, capsys, tmp
 def test_every_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
     assert [name for name in gpuipm.__all__ + gpuipm.gallery.__all__ if name not in manual] == []
-
-
-def test_imports_point_one_way():
-    uses = {}
-    for path in (ROOT / "gpuipm").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT / "gpuipm").parts[0]
-        modules = [
-            node.module
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom)
-        ]
-        uses.setdefault(layer, set()).update(
-            m.split(".")[1] for m in modules if m.startswith("gpuipm.")
-        )
-        uses[layer].discard(layer)
-    graphlib.TopologicalSorter(uses).prepare()  # Raises if there is a cycle.
-    assert not uses["backend"] & set(uses)
-    assert all(uses[solver] & set(uses) <= {"backend", "laplacian"} for solver in SOLVERS)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs interval timers")

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 from gpuipm.backend.arrays import Array, on_device
 from gpuipm.backend.base import Backend
-from gpuipm.backend.cpu import CPU
-from gpuipm.backend.cuda import CudaBackend
+from gpuipm.backend.cpu.backend import CPU
+from gpuipm.backend.cuda.backend import CudaBackend
 from gpuipm.backend.selfcheck import compare_with_cpu
 from gpuipm.errors import BackendError, InputError
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.cpu import CPU
+from gpuipm.backend.cpu.backend import CPU
 from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 
 #: Well-conditioned inputs agree far more closely than this; a fault does not.

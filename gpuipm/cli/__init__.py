@@ -1,1 +1,1 @@
-"""The `gpuipm` command."""
+"""The `gpuipm` command, one file a subcommand. Imports anything."""

@@ -10,7 +10,7 @@ import warnings
 from typing import Any
 
 from gpuipm import __version__
-from gpuipm.backend import nvml
+from gpuipm.backend.cuda import nvml
 from gpuipm.backend.selection import choose_backend, cuda_backend, device_count
 from gpuipm.backend.selfcheck import compare_with_cpu
 from gpuipm.cli import common

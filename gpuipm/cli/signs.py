@@ -7,8 +7,8 @@ from typing import Any
 
 from gpuipm.cli import common
 from gpuipm.cli.reading import Reading
+from gpuipm.discrepancy.incumbent import nearest_signs
 from gpuipm.discrepancy.problem import Problem
-from gpuipm.discrepancy.signing import nearest_signs
 from gpuipm.discrepancy.solve import METHODS, minimize_discrepancy
 from gpuipm.errors import InputError
 from gpuipm.io.arrays import read_array, write_signs
@@ -54,17 +54,11 @@ def run(options: argparse.Namespace) -> int:
         problem.discrepancy(nearest_signs(x, balanced=halves)[0]) for x in points
     )
     if options.json:
-        names = [
-            "discrepancy",
-            "lower_bound",
-            "optimal",
-            "stop_reason",
-            "iterations",
-            "method",
-            "backend",
-        ]
+        names = "discrepancy lower_bound optimal stop_reason iterations method backend"
         rest = {"random_discrepancy": random, "seconds": seconds, "signs": result.signs.tolist()}
-        common.print_json({name: getattr(result, name) for name in names} | rest | reading.fields())
+        common.print_json(
+            {name: getattr(result, name) for name in names.split()} | rest | reading.fields()
+        )
     else:
         plus = int((result.signs > 0).sum())
         common.print_table(

@@ -101,9 +101,8 @@ class Vectors(Dense):
         return _rows_times(self.backend, weights, self.matrix)
 
     def restrict(self, columns: Array) -> tuple[Dense, Array | slice]:
-        return Vectors(self.backend, self.backend.xp.take(self.matrix, columns, axis=1)), slice(
-            None
-        )
+        part = self.backend.xp.take(self.matrix, columns, axis=1)
+        return Vectors(self.backend, part), slice(None)
 
     def spread(self) -> float:
         step = max(1, _CHUNK_ENTRIES // self.n)
@@ -209,9 +208,8 @@ class SparseVectors(Family):
     def restrict(self, columns: Array) -> tuple[Dense, Array | slice]:
         part = self.host[:, to_host(columns)]
         rows = distinct(np.append(part.indices, 0).astype(np.int64))
-        return Vectors(
-            self.backend, self.backend.put(part[rows].toarray(order="C"))
-        ), self.backend.put(rows)
+        dense = self.backend.put(part[rows].toarray(order="C"))
+        return Vectors(self.backend, dense), self.backend.put(rows)
 
     def spread(self) -> float:
         return float(np.bincount(self.host.indices, self.host.data**2).max()) ** 0.5

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from gpuipm.backend import Array
+from gpuipm.backend.arrays import array_module
 from gpuipm.discrepancy.family import Family
 from gpuipm.discrepancy.result import DiscrepancyIteration
-from gpuipm.discrepancy.signing import nearest_signs
 from gpuipm.progress import Monitor, StopReason, plain_interrupts
 
 
@@ -77,3 +77,12 @@ class Incumbent:
             raise _Stop(StopReason.CONVERGED)
         if reason is not None:
             raise _Stop(reason)
+
+
+def nearest_signs(x: Array, *, balanced: bool) -> Array:
+    """The nearest signs to each row; if `balanced`, of those that sum to -1, 0 or 1."""
+    xp, n = array_module(x), x.shape[1]
+    if not balanced:
+        return xp.where(x < 0, -1.0, 1.0)
+    minus = (x < 0).sum(axis=1).clip(n // 2, (n + 1) // 2)
+    return xp.where(xp.argsort(xp.argsort(x, axis=1), axis=1) < minus[:, None], -1.0, 1.0)

@@ -11,7 +11,7 @@ from gpuipm.backend.arrays import array_module, is_sparse, to_host
 from gpuipm.backend.selection import home_of
 from gpuipm.discrepancy.family import Family, Matrices, SparseVectors, Vectors
 from gpuipm.errors import InputError
-from gpuipm.inputs import as_floats, as_numbers, symmetric_stack, triplets
+from gpuipm.inputs import as_floats, as_numbers, finite_triplets, symmetric_stack, triplets
 from gpuipm.memory import require_host_memory
 
 #: A sparse matrix is made dense if it has at most this many entries, or is this full.
@@ -122,12 +122,7 @@ class Problem:
 def _sparse(A: Any) -> Any:
     import scipy.sparse
 
-    rows, columns, values = map(to_host, triplets(A, "A"))
-    if not (finite := np.isfinite(values)).all():
-        at = finite.argmin()
-        raise InputError(
-            f"A[{rows[at]}, {columns[at]}] is {values[at]}: every entry must be finite"
-        )
+    rows, columns, values = map(to_host, finite_triplets(A, "A"))
     matrix = scipy.sparse.csc_array((values.astype(np.float64), (rows, columns)), shape=A.shape)
     matrix.eliminate_zeros()
     return matrix

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 from gpuipm.backend import Array
+from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason
 
 
 @dataclass(frozen=True, kw_only=True)
-class DiscrepancyIteration:
+class DiscrepancyIteration(Stored):
     """The state after an epoch of the walk, or after some steps of another stage.
 
     Attributes:
@@ -38,7 +39,7 @@ class DiscrepancyIteration:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DiscrepancyResult:
+class DiscrepancyResult(Stored):
     """A signing, and how good it is.
 
     Attributes:

@@ -8,12 +8,12 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, to_host, to_module
 from gpuipm.backend.selection import choose_backend, run_on
-from gpuipm.discrepancy.guided import guided
 from gpuipm.discrepancy.incumbent import Incumbent
 from gpuipm.discrepancy.lower_bound import lower_bound
+from gpuipm.discrepancy.methods.guided import guided
+from gpuipm.discrepancy.methods.walk import batch_size, walk, walk_to_signs
 from gpuipm.discrepancy.problem import Problem
 from gpuipm.discrepancy.result import DiscrepancyIteration, DiscrepancyResult
-from gpuipm.discrepancy.walk import batch_size, walk, walk_to_signs
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats
 from gpuipm.memory import require_host_memory
@@ -56,10 +56,8 @@ def minimize_discrepancy(
     check_choice("method", method, METHODS)
     if restarts is not None:
         check_count("restarts", restarts, least=1)
-    rng, monitor = (
-        generator(seed),
-        Monitor(verbose=verbose, callback=callback, time_limit=time_limit),
-    )
+    rng = generator(seed)
+    monitor = Monitor(verbose=verbose, callback=callback, time_limit=time_limit)
     problem = Problem.of(A)
 
     def solve(engine: Backend) -> DiscrepancyResult:
@@ -72,11 +70,8 @@ def minimize_discrepancy(
             best = Incumbent(family, monitor, problem.unit, balanced=bool(equal_halves))
             # The bound can cost an eigendecomposition, which a time limit may not leave room for.
             best.bound = lower_bound(family, quick=time_limit is not None)
-            reason = best.run(
-                lambda: (guided if method == "guided" else walk_to_signs)(
-                    family, best, restarts, rng
-                )
-            )
+            search = guided if method == "guided" else walk_to_signs
+            reason = best.run(lambda: search(family, best, restarts, rng))
             signs, bound = to_host(best.signs).astype(np.int64), best.bound * problem.unit
         discrepancy = problem.discrepancy(signs)
         bound = max(0.0, bound - problem.blur)
@@ -145,7 +140,6 @@ def round_fractional(
             part[...] = to_host(moving)
         return points
 
-    signs = run_on(choose_backend(backend, work=problem.work, data=problem.home), solve).astype(
-        np.int64
-    )
+    choice = choose_backend(backend, work=problem.work, data=problem.home)
+    signs = run_on(choice, solve).astype(np.int64)
     return to_module(array_module(problem.home, x), signs[0] if draws is None else signs)

@@ -11,6 +11,7 @@ from gpuipm.errors import InputError, TooLargeError
 from gpuipm.inputs import as_numbers, triplets
 from gpuipm.memory import require_host_memory
 from gpuipm.options import check_count
+from gpuipm.pickling import Stored
 
 #: The largest int64. Any larger capacity, infinity too, is held as this.
 HUGE = 2**63 - 1
@@ -18,7 +19,7 @@ HUGE = 2**63 - 1
 _BYTES_PER_NODE, _BYTES_PER_ARC, _MAX_COUNT = 2, 350, 2**30
 
 
-class FlowNetwork:
+class FlowNetwork(Stored):
     """Arcs tails[i] -> heads[i] between nodes 0, 1, 2, ...
 
     Parallel arcs, self-loops, and zero or infinite capacities are all allowed.
@@ -53,10 +54,8 @@ class FlowNetwork:
         named = int(max(self.tails.max(initial=-1), self.heads.max(initial=-1))) + 1
         if num_nodes is not None:
             check_count("num_nodes", num_nodes)
-        self.num_nodes, self.directed = (
-            named if num_nodes is None else int(num_nodes),
-            bool(directed),
-        )
+        self.num_nodes = named if num_nodes is None else int(num_nodes)
+        self.directed = bool(directed)
         if named > self.num_nodes:
             arc = int((np.maximum(self.tails, self.heads) >= self.num_nodes).argmax())
             raise InputError(

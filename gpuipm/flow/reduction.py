@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_starts, sum_by
-from gpuipm.backend.compiled import tiered
-from gpuipm.backend.sorting import sort_by_key
+from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.backend.cpu.sorting import sort_by_key
 from gpuipm.errors import UnboundedFlowError
-from gpuipm.flow.cuts import best_threshold
 from gpuipm.flow.network import FlowNetwork
-from gpuipm.flow.search import adjacency, distances, widest_first
+from gpuipm.flow.search import adjacency, best_threshold, distances, widest_first
 
 #: A capacity is cut down to this many times the most that could pass, which leaves it out of
 #: every minimum cut.
@@ -107,12 +106,10 @@ def reduce_network(network: FlowNetwork, source: int, sink: int) -> Reduction | 
     label = np.full(network.num_nodes, -1)
     label[nodes] = np.arange(n + 2)
     usable = (label[tails] >= 0) & (label[heads] >= 0)
-    arcs, tails, heads, capacity = (
-        arcs[usable],
-        label[tails[usable]],
-        label[heads[usable]],
-        capacity[usable],
-    )
+    arcs = arcs[usable]
+    tails = label[tails[usable]]
+    heads = label[heads[usable]]
+    capacity = capacity[usable]
 
     low, high = np.minimum(tails, heads), np.maximum(tails, heads)
     order = sort_by_key(n + 2, high)[1]

@@ -5,11 +5,12 @@ from decimal import Decimal
 from fractions import Fraction
 
 from gpuipm.backend import Array
+from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlowIteration:
+class FlowIteration(Stored):
     """One interior point: the best feasible flow and the best cut so far, and the work done."""
 
     iteration: int
@@ -32,7 +33,7 @@ class FlowIteration:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FlowResult:
+class FlowResult(Stored):
     """A maximum flow and a minimum cut, verified against each other.
 
     Attributes:

@@ -1,12 +1,12 @@
-"""Graph searches. Adjacency is a list of arcs for each node."""
+"""Searches for paths, and for cuts. Adjacency is a list of arcs for each node."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import tiered
-from gpuipm.backend.sorting import sort_by_key
+from gpuipm.backend.arrays import Array, array_module, sum_by
+from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.backend.cpu.sorting import sort_by_key
 
 
 class Adjacency(NamedTuple):
@@ -81,3 +81,19 @@ def _widest_first(
                 return -1
         node, first[level] = graph.others[first[level]], following[first[level]]
     return level
+
+
+def best_threshold(
+    tails: Array, heads: Array, forward: Array, backward: Array, level: Array, top: int
+) -> tuple[Array, float]:
+    """The least of the cuts {level >= k}, for levels from 0 (the sink) to `top` (the source).
+
+    Returns the source's side and the capacity.
+    """
+    xp, at_tail, at_head = array_module(level), level[tails], level[heads]
+    # An edge crosses each threshold between its ends' levels, in the direction that falls.
+    signed = xp.where(at_tail > at_head, forward, -backward) * (at_tail != at_head)
+    capacities = xp.cumsum(sum_by(at_head, signed, top + 1) - sum_by(at_tail, signed, top + 1))
+    threshold = capacities[:top].argmin() + 1
+    crosses = (at_tail >= threshold) != (at_head >= threshold)
+    return level >= threshold, float((abs(signed) * crosses).sum())

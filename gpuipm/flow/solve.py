@@ -12,10 +12,10 @@ from gpuipm.backend import Backend
 from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
 from gpuipm.backend.selection import choose_backend, run_on
 from gpuipm.errors import InputError, UnboundedFlowError
-from gpuipm.flow.bounds import Bounds
-from gpuipm.flow.crossover import cross_over
-from gpuipm.flow.interior import approach
+from gpuipm.flow.crossover.exact import cross_over
 from gpuipm.flow.labelled import Capacity, from_networkx, missing_attribute
+from gpuipm.flow.methods.bounds import Bounds
+from gpuipm.flow.methods.interior import approach
 from gpuipm.flow.network import FlowNetwork, require_room
 from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.result import FlowIteration, FlowResult

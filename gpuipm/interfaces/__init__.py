@@ -1,4 +1,4 @@
-"""gpuipm inside other libraries: `gpuipm.interfaces.cvxpy` and `gpuipm.interfaces.networkx`."""
+"""gpuipm inside other libraries, such as `gpuipm.interfaces.cvxpy`. Imports anything but `cli`."""
 
 import importlib
 from types import ModuleType

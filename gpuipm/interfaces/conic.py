@@ -18,9 +18,10 @@ import scipy.sparse
 from gpuipm.backend import Array
 from gpuipm.backend.arrays import to_host
 from gpuipm.memory import require_host_memory
-from gpuipm.sdp.entries import COST, Entries
-from gpuipm.sdp.layout import CallerLayout
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.layout import CallerLayout
+from gpuipm.sdp.data.problem import problem_of
 from gpuipm.sdp.result import SDPResult, SDPStatus
 
 
@@ -87,40 +88,36 @@ class ConicProgram:
         # Constraints plus free variables, which cost as much.
         primal = (rows - len(self._held)) + (variables - len(self._held))
         self.is_primal = primal < variables + zero
-        self.problem = self._primal_form() if self.is_primal else self._dual_form()
+        self.problem = problem_of(self._primal_form() if self.is_primal else self._dual_form())
 
     def solution(self, result: SDPResult) -> ConicSolution:
         """Map a result of `problem` back."""
-        X, S, free, y = (
-            self._cones.svec(result.X),
-            self._cones.svec(result.S),
-            result.free,
-            result.y,
-        )
-        no_X, no_y = (
-            result.status is SDPStatus.PRIMAL_INFEASIBLE,
-            result.status is SDPStatus.DUAL_INFEASIBLE,
-        )
+        X = self._cones.svec(result.X)
+        S = self._cones.svec(result.S)
+        free = result.free
+        y = result.y
+        no_X = result.status is SDPStatus.PRIMAL_INFEASIBLE
+        no_y = result.status is SDPStatus.DUAL_INFEASIBLE
         if not self.is_primal:
             return ConicSolution(y, np.append(free, X), infeasible=no_y, unbounded=no_X)
         x = self._from_slack @ X + (0 if no_y else self._origin)
         x[self._loose] = free
         return ConicSolution(x, np.append(y[: self._zero], S), infeasible=no_X, unbounded=no_y)
 
-    def _dual_form(self) -> SDP:
+    def _dual_form(self) -> Form:
         """S = b - A y, so C = -b and A_i is minus column i."""
         stacked = -scipy.sparse.hstack(
             [scipy.sparse.csr_array(self._b[:, None]), self._A], format="csr"
         )
         free = _dense(stacked[: self._zero].T)
-        return SDP.from_entries(
+        return Form.of(
             self._cones.sizes,
             self._cones.entries(stacked[self._zero :].T),
             self._c,
             (free[0], free[1:]),
         )
 
-    def _primal_form(self) -> SDP:
+    def _primal_form(self) -> Form:
         """x = origin + from_slack s, but for the loose variables; the other rows are equalities."""
         A, b, held, (rows, variables) = self._A, self._b, self._held, self._A.shape
         variable, coefficient = A.indices[A.indptr[held]], A.data[A.indptr[held]]
@@ -143,7 +140,7 @@ class ConicProgram:
         )
         free = _dense(on_x[:, self._loose])
         entries = self._cones.entries(on_x @ self._from_slack + own)
-        return SDP.from_entries(
+        return Form.of(
             self._cones.sizes, entries, (b - A @ self._origin)[others], (free[0], free[1:])
         )
 

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuipm.errors import InputError
-from gpuipm.extras import require
+from gpuipm.errors import InputError, require
 from gpuipm.inputs import require_finite
 from gpuipm.interfaces.conic import ConicProgram, ConicSolution
 from gpuipm.progress import StopReason
-from gpuipm.sdp.cost_model import iteration_work
+from gpuipm.sdp.data.problem import form_of
+from gpuipm.sdp.methods.cost_model import iteration_work
 from gpuipm.sdp.result import SDPResult, SDPStatus
 from gpuipm.sdp.solve import solve_sdp
 
@@ -99,7 +99,7 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         program = ConicProgram(c, A, b, dims.zero, dims.nonneg, dims.psd)
         ready = time.perf_counter()
         tol = options.get("tol", _TOL)
-        if iteration_work(program.problem) < _CHEAP:
+        if iteration_work(form_of(program.problem)) < _CHEAP:
             options.setdefault("tol", _FINE_TOL)
         result = solve_sdp(program.problem, verbose=verbose, **options)
         solution = program.solution(result)

@@ -14,15 +14,17 @@ from gpuipm.flow.solve import max_flow
 from gpuipm.inputs import as_floats, as_numbers, is_networkx, require_finite, triplets
 from gpuipm.memory import require_host_memory
 from gpuipm.options import check_count, generator
-from gpuipm.sdp.blocks import upper_entries
-from gpuipm.sdp.entries import COST, Entries
-from gpuipm.sdp.problem import SDP
+from gpuipm.pickling import Stored
+from gpuipm.sdp.data.blocks import upper_entries
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.problem import SDP, problem_of
 from gpuipm.sdp.result import SDPResult, SDPStatus
 from gpuipm.sdp.solve import solve_sdp
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MaxCutResult:
+class MaxCutResult(Stored):
     """A cut, and a bound on all cuts.
 
     Attributes:
@@ -68,9 +70,8 @@ def max_cut(
     sides = CPU.matmul(rng.standard_normal((rounds, n)) * np.sqrt(values.clip(0)), vectors[0].T) > 0
     weights = [w[side[u] != side[v]].sum() for side in sides]
     # Raising every y_i by the dual's error makes it feasible, and so a true bound.
-    shortfall = (result.errors[2] + result.errors[3]) * (
-        1 + max(abs(degree).max(), abs(w).max()) / 4
-    )
+    largest_cost = max(abs(degree).max(), abs(w).max()) / 4
+    shortfall = (result.errors[2] + result.errors[3]) * (1 + largest_cost)
     return MaxCutResult(
         value=float(max(weights)),
         bound=result.dual_objective + n * float(shortfall),
@@ -113,10 +114,8 @@ def bipartite_matching(graph: Any, **options: Any) -> list[tuple[Any, Any]]:
         rows, columns, values = map(to_host, triplets(matrix, "the matrix"))
         require_finite(values, "the matrix's data")
         left, columns, n = rows[values != 0], columns[values != 0], sum(matrix.shape)
-        edges, right = (
-            list(zip(left.tolist(), columns.tolist(), strict=True)),
-            columns + matrix.shape[0],
-        )
+        edges = list(zip(left.tolist(), columns.tolist(), strict=True))
+        right = columns + matrix.shape[0]
     fed, drained = np.unique(left), np.unique(right)
     tails = np.concatenate([left, np.full(len(fed), n), drained])
     heads = np.concatenate([right, fed, np.full(len(drained), n + 1)])
@@ -126,10 +125,8 @@ def bipartite_matching(graph: Any, **options: Any) -> list[tuple[Any, Any]]:
 
 def _numbered_edges(graph: Any) -> tuple[Array, Array]:
     number = {node: i for i, node in enumerate(graph)}
-    ends = np.array([(number[u], number[v]) for u, v in graph.edges()], dtype=np.int64).reshape(
-        -1, 2
-    )
-    return ends[:, 0], ends[:, 1]
+    ends = np.array([(number[u], number[v]) for u, v in graph.edges()], dtype=np.int64)
+    return ends.reshape(-1)[::2], ends.reshape(-1)[1::2]
 
 
 def _oriented(graph: Any) -> tuple[int, Array, Array]:
@@ -140,10 +137,8 @@ def _oriented(graph: Any) -> tuple[int, Array, Array]:
         colours = networkx.bipartite.color(graph)
     except networkx.NetworkXError:
         raise InputError("the graph is not bipartite: it has a cycle of odd length") from None
-    (u, v), is_left = (
-        _numbered_edges(graph),
-        np.array([colours[node] for node in graph], dtype=bool),
-    )
+    (u, v) = _numbered_edges(graph)
+    is_left = np.array([colours[node] for node in graph], dtype=bool)
     return len(graph), np.where(is_left[u], u, v), np.where(is_left[u], v, u)
 
 
@@ -161,9 +156,8 @@ def _edges(graph: Any, weight: str | None) -> tuple[int, Array, Array, Array]:
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"the graph's matrix must be square, not of shape {matrix.shape}")
     n = int(matrix.shape[0])
-    entries = Entries.join(
-        np, [upper_entries([matrix], n, COST, 0, lambda _: "the graph's matrix")]
-    )
+    upper = upper_entries([matrix], n, COST, 0, lambda _: "the graph's matrix")
+    entries = Entries.join(np, [upper])
     entries = entries[entries.row != entries.column]
     return n, entries.row, entries.column, entries.value
 
@@ -173,7 +167,7 @@ def _single_block(n: int, parts: list[Any], b: Array) -> SDP:
     matrix, row, column, value = map(
         np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
     )
-    return SDP.from_entries([n], Entries(matrix, 0 * row, row, column, value)[value != 0], b)
+    return problem_of(Form.of([n], Entries(matrix, 0 * row, row, column, value)[value != 0], b))
 
 
 def _optimum(result: SDPResult) -> float:

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from gpuipm.errors import UnboundedFlowError
-from gpuipm.extras import require
+from gpuipm.errors import UnboundedFlowError, require
 from gpuipm.flow.labelled import Capacity
 from gpuipm.flow.solve import max_flow
 
@@ -34,11 +33,8 @@ def flow_func(
             raise _networkx.NetworkXError(f"node {node} not in graph")
     if s == t:
         raise _networkx.NetworkXError("source and sink are the same node")
-    R = (
-        _networkx.algorithms.flow.build_residual_network(G, capacity)
-        if residual is None
-        else residual
-    )
+    build = _networkx.algorithms.flow.build_residual_network
+    R = build(G, capacity) if residual is None else residual
     try:
         result = max_flow(G, s, t, capacity=capacity, **options)
     except UnboundedFlowError as error:

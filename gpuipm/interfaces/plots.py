@@ -3,8 +3,7 @@
 from typing import Any
 
 from gpuipm.discrepancy.result import DiscrepancyResult
-from gpuipm.errors import InputError
-from gpuipm.extras import require
+from gpuipm.errors import InputError, require
 from gpuipm.flow.result import FlowResult
 from gpuipm.io.files import FilePath, as_path, check_writable, file_error, replacing
 from gpuipm.sdp.result import SDPResult
@@ -49,12 +48,8 @@ def _draw(axes: Any, result: Any, title: str, series: dict[str, str], *, log: bo
         points = [(record.iteration, getattr(record, field)) for record in result.history]
         points = [(i, value) for i, value in points if value is not None and (value > 0 or not log)]
         if points:
-            axes.plot(
-                *zip(*points, strict=True),
-                label=label,
-                marker="." if len(points) < 80 else "",
-                linewidth=1,
-            )
+            marker = "." if len(points) < 80 else ""
+            axes.plot(*zip(*points, strict=True), label=label, marker=marker, linewidth=1)
     axes.set(title=title, xlabel="iteration", yscale="log" if log and axes.lines else "linear")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)

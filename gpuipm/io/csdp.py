@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import to_host
 from gpuipm.io.files import FilePath, replacing, write_rows
-from gpuipm.sdp.hermitian import embedded, is_complex
+from gpuipm.sdp.data.hermitian import embedded, is_complex
 from gpuipm.sdp.result import SDPResult
 
 

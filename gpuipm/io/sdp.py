@@ -10,7 +10,7 @@ from gpuipm.io.sdpa.dense import dense_count, read_dense
 from gpuipm.io.sdpa.header import Header, lines, read_header
 from gpuipm.io.sdpa.sparse import check_extensions, read_sparse, write_sparse
 from gpuipm.io.source import decode, read_bytes
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.problem import SDP, form_of
 
 #: A sparse file is told by this many lines of five numbers.
 _LINES_TO_TELL = 8
@@ -54,7 +54,7 @@ def write_sdp(path: FilePath, problem: SDP) -> None:
     """
     if isinstance(path, SDP) or not isinstance(problem, SDP):
         raise InputError("write_sdp takes the name of a file, and then an SDP")
-    write_sparse(path, problem)
+    write_sparse(path, form_of(problem))
 
 
 def _is_dense(suffix: str, text: str, header: Header) -> bool:

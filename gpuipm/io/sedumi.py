@@ -18,9 +18,10 @@ from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.matlab import read_variables
 from gpuipm.io.notes import Notes
 from gpuipm.memory import require_host_memory
-from gpuipm.sdp.entries import COST, Entries
-from gpuipm.sdp.hermitian import embed
-from gpuipm.sdp.problem import SDP, matrix_bytes
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form, matrix_bytes
+from gpuipm.sdp.data.hermitian import embed
+from gpuipm.sdp.data.problem import SDP, problem_of
 
 
 def read_sedumi(path: FilePath, data: bytes, notes: Notes) -> SDP:
@@ -108,9 +109,8 @@ def _convert(variables: dict[str, Any]) -> SDP:
         parts.append(_hermitian_part(part, block, sizes[block], block in hermitian))
         start += count
     real_sizes = [2 * n if block in hermitian else n for block, n in enumerate(sizes)]
-    problem = SDP.from_entries(real_sizes, Entries.join(np, parts), b, (free[0], free[1:]))
-    problem.minimize, problem.complex_blocks = True, frozenset(hermitian)
-    return problem
+    form = Form.of(real_sizes, Entries.join(np, parts), b, (free[0], free[1:]), None, hermitian)
+    return problem_of(form, minimize=True)
 
 
 def _cones(scalars: int, q: list[int], r: list[int], s: list[int]) -> Iterator[tuple[int, Any]]:

@@ -1,1 +1,1 @@
-"""Weighted graph Laplacians: preconditioned conjugate gradients on either back end."""
+"""Graph Laplacians, by preconditioned conjugate gradients. Imports `backend`."""

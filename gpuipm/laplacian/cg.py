@@ -15,12 +15,10 @@ def conjugate_gradients(
     Returns x and the iterations. The host hears from a device only when `size` is checked.
     """
     backend = laplacian.backend
-    x, p, r, rho = (
-        backend.xp.zeros(len(b)),
-        backend.xp.zeros(len(b)),
-        b.copy(),
-        backend.xp.zeros(()),
-    )
+    x = backend.xp.zeros(len(b))
+    p = backend.xp.zeros(len(b))
+    r = b.copy()
+    rho = backend.xp.zeros(())
     for iteration in range(limit):
         if iteration % backend.check_interval == 0 and not backend.floats(size(r))[0] > goal:
             return x, iteration

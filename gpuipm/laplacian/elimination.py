@@ -8,7 +8,7 @@ multiplied and divided, so they may span any range. What flows to the ground is 
 import numpy as np
 
 from gpuipm.backend.arrays import Array, stable_order
-from gpuipm.backend.compiled import tiered
+from gpuipm.backend.cpu.compiled import tiered
 from gpuipm.backend.structures import Csr, Elimination
 
 #: An edge is dropped if the path through the ground between its ends conducts 1 / this as much.
@@ -71,11 +71,9 @@ def _choose_order(n: int, tails: Array, heads: Array) -> Array:
 def _link(first: Array, second: Array, weights: Array, edges: Array, head: Array) -> None:
     """Put each edge in the list of whichever end goes first. `head` gets where each begins."""
     for e in range(len(weights)):
-        edges[e]["weight"], edges[e]["other"], edges[e]["next"] = (
-            weights[e],
-            second[e],
-            head[first[e]],
-        )
+        edges[e]["weight"] = weights[e]
+        edges[e]["other"] = second[e]
+        edges[e]["next"] = head[first[e]]
         head[first[e]] = e
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import to_host
-from gpuipm.backend.sorting import host_csr
+from gpuipm.backend.cpu.sorting import host_csr
 from gpuipm.backend.structures import Csr
 from gpuipm.laplacian.elimination import Eliminator
 

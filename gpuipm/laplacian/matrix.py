@@ -12,16 +12,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpuipm import inputs
 from gpuipm.backend.arrays import Array, is_sparse, sum_by, to_host
 from gpuipm.errors import InputError
-from gpuipm.inputs import (
-    as_floats,
-    as_numbers,
-    asymmetry_error,
-    is_networkx,
-    rounding_level,
-    triplets,
-)
 
 #: Entries that end after this many decimals, or significant digits, may have been rounded when
 #: they were saved. Shorter ones are taken to be exact.
@@ -100,23 +93,20 @@ class DominantMatrix:
 
 def _read(L: Any) -> tuple[scipy.sparse.csr_array, np.dtype[Any]]:
     """The matrix in float64, and the type that it came in."""
-    if is_networkx(L):
+    if inputs.is_networkx(L):
         L = _graph_laplacian(L)
-    L = L if is_sparse(L) else as_numbers(L, "L")
+    L = L if is_sparse(L) else inputs.as_numbers(L, "L")
     if len(L.shape) != 2 or L.shape[0] != L.shape[1] or not L.shape[0]:
         raise InputError(f"L must be n x n with n > 0, not {tuple(L.shape)}")
-    rows, columns, values = map(to_host, triplets(L, "L"))
-    if not (finite := np.isfinite(values)).all():
-        at = finite.argmin()
-        raise InputError(
-            f"L[{rows[at]}, {columns[at]}] is {values[at]}: every entry must be finite"
-        )
+    rows, columns, values = map(to_host, inputs.finite_triplets(L, "L"))
     matrix = scipy.sparse.csr_array((values.astype(np.float64), (rows, columns)), shape=L.shape)
     matrix.eliminate_zeros()
-    skew = (abs(matrix - matrix.T) - rounding_level(values.dtype) * abs(matrix + matrix.T)).tocoo()
+    skew = (
+        abs(matrix - matrix.T) - inputs.rounding_level(values.dtype) * abs(matrix + matrix.T)
+    ).tocoo()
     if (wrong := skew.data > 0).any():
         i, j = int(skew.row[wrong.argmax()]), int(skew.col[wrong.argmax()])
-        raise asymmetry_error("L", i, j, matrix[i, j] - matrix[j, i])
+        raise inputs.asymmetry_error("L", i, j, matrix[i, j] - matrix[j, i])
     return matrix, values.dtype
 
 
@@ -125,7 +115,7 @@ def _graph_laplacian(graph: Any) -> scipy.sparse.csr_array:
         raise InputError("the graph must be undirected: pass graph.to_undirected()")
     number = {node: i for i, node in enumerate(graph)}
     edges = [edge for edge in graph.edges(data="weight", default=1) if edge[0] != edge[1]]
-    weights = as_floats([edge[2] for edge in edges], "the weights")
+    weights = inputs.as_floats([edge[2] for edge in edges], "the weights")
     if (weights < 0).any():
         u, v, weight = edges[int(weights.argmin())]
         raise InputError(f"edge {(u, v)!r} has weight {weight!r}, which is not zero or more")
@@ -150,7 +140,7 @@ def _check_dominance(entries: Any, excess: Array, dtype: np.dtype[Any]) -> Array
     allowed = epsilon * count * total
     if (abs(excess) > allowed).any():
         allowed += sum_by(entries.row, _last_place(sizes, epsilon) / 2, n)
-    if (short := excess < -np.maximum(allowed, rounding_level(dtype) * total / 2)).any():
+    if (short := excess < -np.maximum(allowed, inputs.rounding_level(dtype) * total / 2)).any():
         row = int(short.argmax())
         raise InputError(
             f"row {row} of L sums to {excess[row]:.3g}, with the entries off the diagonal taken "

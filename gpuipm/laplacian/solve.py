@@ -12,6 +12,7 @@ from gpuipm.backend.selection import choose_backend, run_on
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats, as_numbers
 from gpuipm.options import check_count, check_positive
+from gpuipm.pickling import Stored
 
 #: Operations, at the speed of dense ones, that one solve costs for each edge.
 WORK_PER_EDGE = 1e4
@@ -20,7 +21,7 @@ _CENTRING_ROUNDINGS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LaplacianResult:
+class LaplacianResult(Stored):
     """The solution of L x = b.
 
     Attributes:

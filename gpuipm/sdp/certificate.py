@@ -8,12 +8,11 @@ import math
 from dataclasses import dataclass
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.caller_maps import CallerMaps
-from gpuipm.sdp.layout import Layout
-from gpuipm.sdp.point import Point
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.layout import Layout
+from gpuipm.sdp.data.maps import CallerMaps
+from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.result import SDPStatus
-from gpuipm.sdp.scales import Scales
 
 NEAR_OPTIMAL_TOL = 1e-4
 #: A ray with error e shows that any feasible point is 1 / e times larger than the data suggest.
@@ -47,7 +46,7 @@ class Verdict:
 class Checker:
     """Judges points whose X and S are flat vectors in the caller's layout."""
 
-    def __init__(self, problem: SDP, scales: Scales, backend: Backend) -> None:
+    def __init__(self, problem: Form, scales: Scales, backend: Backend) -> None:
         """`backend` must be the one whose arrays the problem holds."""
         self._problem, self._scales, self._backend = problem, scales, backend
         self._maps = CallerMaps(problem, backend)

@@ -3,15 +3,14 @@
 from gpuipm.backend import CPU, Backend
 from gpuipm.backend.selection import home_of
 from gpuipm.sdp.certificate import Checker, Verdict
-from gpuipm.sdp.layout import CallerLayout, Layout
-from gpuipm.sdp.model import Model
-from gpuipm.sdp.point import Point
+from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.layout import CallerLayout, Layout
+from gpuipm.sdp.data.scales import Scales
+from gpuipm.sdp.methods.tracker import Outcome
+from gpuipm.sdp.model.formulas import cone_kinds
+from gpuipm.sdp.model.model import Model
 from gpuipm.sdp.presolve import find_reductions
-from gpuipm.sdp.presolve.cones import choose_cones
-from gpuipm.sdp.problem import SDP
-from gpuipm.sdp.scales import Scales
-from gpuipm.sdp.storage import cone_kinds
-from gpuipm.sdp.tracker import Outcome
+from gpuipm.sdp.presolve.grouping import choose_cones
 
 #: About this many matrices shaped like X are alive at once in an iteration.
 _WORKING_MATRICES = 16
@@ -20,7 +19,7 @@ _WORKING_MATRICES = 16
 class Prepared:
     """A problem, presolved and placed on the back end `engine`."""
 
-    def __init__(self, problem: SDP, engine: Backend, tol: float, *, presolve: bool) -> None:
+    def __init__(self, problem: Form, engine: Backend, tol: float, *, presolve: bool) -> None:
         home = home_of(problem.b)
         self._problem, self._home, self._tol = problem, home, tol
         presolve = presolve and home is CPU
@@ -59,14 +58,14 @@ class Prepared:
         return point
 
 
-def _require_hessian(backend: Backend, problem: SDP) -> int:
-    m, free = problem.num_constraints, problem.num_free
+def _require_hessian(backend: Backend, problem: Form) -> int:
+    m, free = len(problem.b), len(problem.free_cost)
     hessian = 8 * (m * m + 3 * m * free + free * free)
     backend.require_memory(hessian, f"the Hessian of {m} constraints")
     return hessian
 
 
-def _require_memory(backend: Backend, problem: SDP, layout: Layout) -> None:
+def _require_memory(backend: Backend, problem: Form, layout: Layout) -> None:
     hessian = _require_hessian(backend, problem)
     # The answer and its check take four matrices in the caller's layout, once iterating is over.
     matrices = max(_WORKING_MATRICES * layout.length, 4 * layout.caller.length)

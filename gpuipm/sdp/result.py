@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from gpuipm.backend import Array
+from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason
 
 
-class SDPStatus(StrEnum):
+class SDPStatus(Stored, StrEnum):
     """What was proved about the caller's problem."""
 
     OPTIMAL = "optimal"
@@ -18,7 +19,7 @@ class SDPStatus(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SDPIteration:
+class SDPIteration(Stored):
     """One iterate. The errors are DIMACS errors 1 and 3, and the larger of 5 and 6.
 
     The barrier methods do not form X as they go. Their `objective` and `gap_error` are estimates,
@@ -49,11 +50,9 @@ class SDPIteration:
 
     def row(self) -> str:
         """The record as a line of a table."""
-        rest = (
-            f"{self.rank:8d} "
-            if self.rank is not None
-            else f"{self.primal_error:8.1e}  {self.primal_step:4.2f}"
-        )
+        rest = f"{self.rank or 0:8d} "
+        if self.rank is None:
+            rest = f"{self.primal_error:8.1e}  {self.primal_step:4.2f}"
         return (
             f"{self.iteration:5d} {self.objective:14.7e} {self.dual_objective:14.7e} "
             f"{self.gap_error:8.1e} {self.dual_error:8.1e} {rest} {self.dual_step:4.2f} "
@@ -62,7 +61,7 @@ class SDPIteration:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SDPResult:
+class SDPResult(Stored):
     """A solution, a ray that proves there is none, or the best iterate found.
 
     For a minimisation the objectives, the infinities and y have the opposite sign.

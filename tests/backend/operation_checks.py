@@ -8,10 +8,9 @@ from gpuipm.backend.arrays import to_host
 from gpuipm.backend.structures import Csr
 from gpuipm.laplacian.elimination import Eliminator
 from gpuipm.laplacian.graph import Graph
-from gpuipm.sdp.entries import Entries
-from gpuipm.sdp.layout import Group
-from gpuipm.sdp.schur_plan import plan_schur
-from gpuipm.sdp.terms import Terms
+from gpuipm.sdp.data.entries import Entries
+from gpuipm.sdp.data.layout import Group
+from gpuipm.sdp.model.terms import Terms, plan_schur
 from tests.sdp.problems import symmetric
 
 

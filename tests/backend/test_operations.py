@@ -6,8 +6,8 @@ import pytest
 from gpuipm.backend import CPU, Backend, transposed
 from gpuipm.backend.arrays import to_host
 from gpuipm.backend.hessian import add_dense_hessian
-from gpuipm.backend.lanczos import spectral_density
 from gpuipm.backend.selfcheck import compare_with_cpu
+from gpuipm.backend.spectra import spectral_density
 from tests.backend.operation_checks import CASES, close, definite, name_of
 from tests.sdp.problems import symmetric
 

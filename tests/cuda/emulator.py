@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuipm.backend.launcher import kernels
+from gpuipm.backend.cuda.launcher import kernels
 
 HERE = Path(__file__).parent
 AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None

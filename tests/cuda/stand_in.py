@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 from gpuipm.backend import selection
-from gpuipm.backend.launcher import kernels
+from gpuipm.backend.cuda.launcher import kernels
 from tests.cuda import emulator
 from tests.cuda.device_array import machine, ndarray, on_device, unwrap, wrap
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from gpuipm.backend import launcher
+from gpuipm.backend.cuda import launcher
 from gpuipm.backend.selection import cuda_backend
 from tests.backend.operation_checks import CASES, definite, name_of
 from tests.cuda import emulator, stand_in

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gpuipm.backend.launcher import COMPILE_OPTIONS, kernels
+from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, kernels
 from tests.cuda import device_array, emulator, stand_in
 
 

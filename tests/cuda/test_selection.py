@@ -11,7 +11,7 @@ import pytest
 
 import gpuipm
 from gpuipm.backend import selection
-from gpuipm.backend.cuda import CudaBackend
+from gpuipm.backend.cuda.backend import CudaBackend
 from gpuipm.cli.main import main
 from tests.sdp import problems
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuipm
-from gpuipm.discrepancy import enumeration
+from gpuipm.discrepancy.methods import enumeration
 
 
 @pytest.mark.parametrize("chunk", [2**19, 16])

@@ -10,7 +10,7 @@ import scipy.sparse
 import gpuipm
 from gpuipm import FlowNetwork, InputError, gallery
 from gpuipm.backend.arrays import on_device
-from gpuipm.flow import crossover
+from gpuipm.flow.crossover import exact as crossover
 from gpuipm.flow.solve import METHODS
 from tests.flow.oracle import solve_and_check
 from tests.shared_data import shared_file, shared_table

@@ -3,6 +3,9 @@
 import numpy as np
 import scipy.linalg
 
+import gpuipm
+from gpuipm.sdp.data.problem import form_of
+from gpuipm.sdp.prepared import Prepared
 from tests.sdp.oracle import Data
 
 
@@ -103,3 +106,8 @@ def lyapunov(seed, n):
     blocks = [(np.eye(n), -(M.T @ basis + basis @ M)), (np.zeros((n, n)), basis)]
     optimum = np.trace(scipy.linalg.solve_continuous_lyapunov(M.T, -np.eye(n)))
     return Data(blocks, np.trace(basis, axis1=1, axis2=2)), optimum
+
+
+def prepare(problem, engine, tol, *, presolve):
+    form = form_of(problem) if isinstance(problem, gpuipm.SDP) else problem
+    return Prepared(form, engine, tol, presolve=presolve)

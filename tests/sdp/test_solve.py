@@ -7,8 +7,9 @@ import pytest
 import scipy.optimize
 
 import gpuipm
-from gpuipm.sdp import dual_barrier, primal_dual
-from gpuipm.sdp.model import Breakdown, Model
+from gpuipm.sdp.methods.barrier import long_step as dual_barrier
+from gpuipm.sdp.methods.primal_dual import mehrotra as primal_dual
+from gpuipm.sdp.model.model import Breakdown, Model
 from tests.sdp import problems
 from tests.sdp.oracle import Data
 

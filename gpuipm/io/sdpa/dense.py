@@ -5,8 +5,9 @@ import numpy as np
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.sdpa.header import PLAIN, Header, lines, parse_number
-from gpuipm.sdp.layout import CallerLayout
-from gpuipm.sdp.problem import SDP, matrix_bytes
+from gpuipm.sdp.data.form import matrix_bytes
+from gpuipm.sdp.data.layout import CallerLayout
+from gpuipm.sdp.data.problem import SDP
 
 
 def dense_count(header: Header) -> int:

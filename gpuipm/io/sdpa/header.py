@@ -11,7 +11,7 @@ from gpuipm.backend import Array
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.source import require_memory
-from gpuipm.sdp.problem import matrix_bytes
+from gpuipm.sdp.data.form import matrix_bytes
 
 #: Punctuation is blank space, both comment marks are one, and Fortran's 1D0 is 1E0.
 PLAIN = str.maketrans(',(){}\t"dD', "      *ee")

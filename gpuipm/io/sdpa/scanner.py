@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.compiled import compiled
+from gpuipm.backend.cpu.compiled import compiled
 
 _LEAST_POWER, _MOST_POWER = -300, 280
 _NEWLINE, _SPACE, _STAR, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _BIG_E = b"\n *+-.09eE"
@@ -22,11 +22,9 @@ def scan_entries(text: bytes) -> tuple[Array, Array] | None:
     """The (count, 4) indices and the values, or None if some line is not of the plainest kind."""
     text += b"\n"
     room = text.count(b"\n")
-    indices, values, spans = (
-        np.empty((room, 4), np.int64),
-        np.empty(room),
-        np.empty((room, 2), np.int64),
-    )
+    indices = np.empty((room, 4), np.int64)
+    values = np.empty(room)
+    spans = np.empty((room, 2), np.int64)
     count = _scan(np.frombuffer(text, np.uint8), *_powers_of_ten(), indices, values, spans)
     if count < 0:
         return None
@@ -107,11 +105,8 @@ def _decimal(text: Array, start: int, leading: Array, exponents: Array) -> tuple
         power += int(np.int64(exponent)) * (-1 if sign == _MINUS else 1)
     if length > 19 or not _LEAST_POWER <= power <= _MOST_POWER:
         return at, math.nan
-    value = (
-        _round(digits, leading[power - _LEAST_POWER], exponents[power - _LEAST_POWER])
-        if digits
-        else 0.0
-    )
+    power -= _LEAST_POWER
+    value = _round(digits, leading[power], exponents[power]) if digits else 0.0
     return at, -value if text[start] == _MINUS else value
 
 

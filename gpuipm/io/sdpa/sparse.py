@@ -16,9 +16,10 @@ from gpuipm.io.notes import Notes
 from gpuipm.io.sdpa.header import PLAIN, Header, Line, lines, parse_complex, parse_number
 from gpuipm.io.sdpa.scanner import scan_entries
 from gpuipm.io.source import pieces, require_memory
-from gpuipm.sdp.entries import COST, Entries
-from gpuipm.sdp.hermitian import is_complex
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.hermitian import is_complex
+from gpuipm.sdp.data.problem import SDP, problem_of
 
 #: What an entry takes while the file is checked.
 _BYTES_PER_ENTRY = 160
@@ -74,7 +75,9 @@ def read_sparse(path: FilePath, text: str, header: Header, notes: Notes) -> SDP:
             raise error(int(tilted.argmax()), "an entry on the diagonal must be real")
         return _hermitian(header, entries[keep])
     keep &= value != 0
-    return SDP.from_entries(header.block_sizes, entries if keep.all() else entries[keep], header.b)
+    return problem_of(
+        Form.of(header.block_sizes, entries if keep.all() else entries[keep], header.b)
+    )
 
 
 def _load(path: FilePath, text: str, header: Header) -> Entries:
@@ -123,10 +126,8 @@ def _load_carefully(path: FilePath, first: int, piece: str) -> tuple[Array, Arra
 
 def _hermitian(header: Header, entries: Entries) -> SDP:
     """The real form of a problem, from the upper triangles of its complex matrices."""
-    sizes, imaginary = (
-        np.array(header.block_sizes),
-        entries.value.imag * (entries.row != entries.column),
-    )
+    sizes = np.array(header.block_sizes)
+    imaginary = entries.value.imag * (entries.row != entries.column)
     doubled = np.bincount(entries.block[imaginary != 0], minlength=len(sizes)) > 0
     n, real = sizes[entries.block], replace(entries, value=entries.value.real)
     row, column = entries.row, entries.column
@@ -136,9 +137,8 @@ def _hermitian(header: Header, entries: Entries) -> SDP:
         replace(entries, row=column, column=row + n, value=imaginary),
     ]
     whole = Entries.join(np, [real, *copies])
-    problem = SDP.from_entries((sizes * (1 + doubled)).tolist(), whole[whole.value != 0], header.b)
-    problem.complex_blocks = frozenset(np.flatnonzero(doubled).tolist())
-    return problem
+    whole, which = whole[whole.value != 0], np.flatnonzero(doubled).tolist()
+    return problem_of(Form.of((sizes * (1 + doubled)).tolist(), whole, header.b, None, None, which))
 
 
 def _check_ranges(
@@ -195,19 +195,19 @@ def _first_mentions(
     return keep
 
 
-def write_sparse(path: FilePath, problem: SDP) -> None:
+def write_sparse(path: FilePath, problem: Form) -> None:
     """Write a problem. Free variables u become a last diagonal block (u+, u-)."""
-    sizes = [*problem.sizes, *([-2 * problem.num_free] if problem.num_free else [])]
+    sizes = [*problem.sizes, *([-2 * len(problem.free_cost)] if len(problem.free_cost) else [])]
     entries = _all_entries(problem)
     entries = entries[np.lexsort((entries.column, entries.row, entries.block, entries.matrix))]
-    header = [[problem.num_constraints], [len(sizes)], sizes, to_host(problem.b).tolist()]
+    header = [[len(problem.b)], [len(sizes)], sizes, to_host(problem.b).tolist()]
     with replacing(path) as stream:
         stream.write("".join(" ".join(map(repr, line)) + "\n" for line in header).encode())
         indices = (entries.matrix, entries.block, entries.row, entries.column)
         write_rows(stream, "%d %d %d %d %r\n", *(a + 1 for a in indices), entries.value)
 
 
-def _all_entries(problem: SDP) -> Entries:
+def _all_entries(problem: Form) -> Entries:
     parts = [problem.entries]
     for block, stack in problem.stacks.items():
         upper = np.triu(to_host(stack))

@@ -11,8 +11,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from gpuipm.errors import InputError
-from gpuipm.extras import require
+from gpuipm.errors import InputError, require
 from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.notes import Notes
 from gpuipm.io.source import check_size, largest_content

@@ -1,21 +1,24 @@
-"""Exact reformulations that make a problem smaller or better posed. They run on the host."""
+"""Exact reformulations that make a problem smaller or better posed. They run on the host.
+
+Imports `data` alone.
+"""
 
 import functools
 from collections.abc import Callable
 
+from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.presolve.face import Face
 from gpuipm.sdp.presolve.opposites import JoinedInequalities, JoinedVariables
 from gpuipm.sdp.presolve.padding import Padding
 from gpuipm.sdp.presolve.reduction import Reduction
-from gpuipm.sdp.problem import SDP
 
 #: Each face in turn can square the size of y, so few are taken.
 _RANK_ONE_FACES = 2
 
 
-def find_reductions(problem: SDP, tol: float) -> list[Reduction]:
+def find_reductions(problem: Form, tol: float) -> list[Reduction]:
     """Reductions in the order of use, each made from the problem of the one before."""
-    steps: list[Callable[[SDP], Reduction | None]] = [
+    steps: list[Callable[[Form], Reduction | None]] = [
         JoinedVariables.find,
         JoinedInequalities.find,
         functools.partial(Face.find_diagonal, tol=tol),

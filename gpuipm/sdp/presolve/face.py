@@ -9,14 +9,12 @@ import numpy as np
 
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import sum_by
-from gpuipm.sdp.caller_maps import CallerMaps
-from gpuipm.sdp.entries import COST, Entries
-from gpuipm.sdp.layout import CallerLayout, Layout
-from gpuipm.sdp.point import Point
+from gpuipm.sdp.data.entries import COST, RANK_ONE_TOL, Entries
+from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.layout import CallerLayout, Layout
+from gpuipm.sdp.data.maps import CallerMaps
+from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.presolve.reduction import Reduction, Restriction
-from gpuipm.sdp.problem import SDP
-from gpuipm.sdp.scales import Scales
-from gpuipm.sdp.terms import RANK_ONE_TOL
 
 #: y_i grows by this factor, at most this many times, until S is semidefinite.
 _GROWTH, _MAX_GROWTHS = 8.0, 16
@@ -33,7 +31,7 @@ class Face(Reduction):
 
     def __init__(
         self,
-        original: SDP,
+        original: Form,
         rest: Restriction,
         direction: Array,
         tol: float,
@@ -44,7 +42,7 @@ class Face(Reduction):
         self._direction, self._tol, self._elimination = direction, tol, elimination
 
     @classmethod
-    def find_diagonal(cls, problem: SDP, tol: float) -> Reduction | None:
+    def find_diagonal(cls, problem: Form, tol: float) -> Reduction | None:
         """Drop each constraint that only says a sum of diagonal entries is zero, or 0 = 0."""
         entries, sign = problem.entries, _candidate_signs(problem)
         sign[entries.matrix[entries.row != entries.column]] = 0
@@ -55,7 +53,7 @@ class Face(Reduction):
         return cls(problem, rest, sign[:-1], tol) if len(indices) else rest
 
     @classmethod
-    def find_rank_one(cls, problem: SDP, tol: float) -> Reduction | None:
+    def find_rank_one(cls, problem: Form, tol: float) -> Reduction | None:
         """Eliminate one constraint <a a', X> = 0."""
         entries, sign = problem.entries, _candidate_signs(problem)
         for i in np.flatnonzero(sign)[:_MAX_CANDIDATES]:
@@ -104,9 +102,9 @@ class Face(Reduction):
         return Point(point.X, point.free, point.y + t * direction, S + t * lift)
 
 
-def _candidate_signs(problem: SDP) -> Array:
+def _candidate_signs(problem: Form) -> Array:
     """The sign of each diagonal that has only one, where b_i = 0; and a last zero, for C."""
-    entries, m = problem.entries, problem.num_constraints
+    entries, m = problem.entries, len(problem.b)
     sign = np.zeros(m + 1)
     if problem.stacks:
         return sign

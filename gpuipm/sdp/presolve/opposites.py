@@ -6,11 +6,10 @@ Either trick leaves one side of the problem with no interior, which costs digits
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_pointers
-from gpuipm.sdp.entries import COST
-from gpuipm.sdp.layout import CallerLayout
-from gpuipm.sdp.point import Point
+from gpuipm.sdp.data.entries import COST
+from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.layout import CallerLayout
 from gpuipm.sdp.presolve.reduction import Reduction, Restriction, scalar_entries
-from gpuipm.sdp.problem import SDP
 
 _NONE = np.zeros(0, dtype=np.int64)
 
@@ -18,12 +17,12 @@ _NONE = np.zeros(0, dtype=np.int64)
 class JoinedVariables(Reduction):
     """Non-negative variables with opposite columns and costs become one free u = x+ - x-."""
 
-    def __init__(self, original: SDP, layout: CallerLayout, plus: Array, minus: Array) -> None:
+    def __init__(self, original: Form, layout: CallerLayout, plus: Array, minus: Array) -> None:
         places, index = scalar_entries(original, layout)
         column = np.full(len(layout.block), -1)
         column[plus] = np.arange(len(plus))
         entries = original.entries[places[column[index] >= 0]]
-        joined = np.zeros((original.num_constraints + 1, len(plus)))
+        joined = np.zeros((len(original.b) + 1, len(plus)))
         joined[entries.matrix - COST, column[index][column[index] >= 0]] = entries.value
         free = (
             np.append(original.free_cost, joined[0]),
@@ -35,7 +34,7 @@ class JoinedVariables(Reduction):
         self._positions = layout.positions(np, dropped, dropped)
 
     @classmethod
-    def find(cls, problem: SDP) -> Reduction | None:
+    def find(cls, problem: Form) -> Reduction | None:
         """The reduction, if there is such a pair."""
         layout = CallerLayout(problem.sizes)
         places, index = scalar_entries(problem, layout)
@@ -53,7 +52,7 @@ class JoinedVariables(Reduction):
 class JoinedInequalities(Reduction):
     """<A, X> + s = b and <A, X> - t = b, with slacks s and t, become <A, X> = b."""
 
-    def __init__(self, original: SDP, rows: Array, slacks: Array, coefficients: Array) -> None:
+    def __init__(self, original: Form, rows: Array, slacks: Array, coefficients: Array) -> None:
         """Each argument has shape (2, pairs)."""
         self._rest = Restriction(original, drop_rows=rows[1], drop_indices=slacks.ravel())
         self.problem = self._rest.problem
@@ -61,7 +60,7 @@ class JoinedInequalities(Reduction):
         self._positions = CallerLayout(original.sizes).positions(np, slacks, slacks)
 
     @classmethod
-    def find(cls, problem: SDP) -> Reduction | None:
+    def find(cls, problem: Form) -> Reduction | None:
         """The reduction, if there is such a pair."""
         layout, entries, m = CallerLayout(problem.sizes), problem.entries, len(problem.b)
         places, index = scalar_entries(problem, layout)

@@ -7,12 +7,11 @@ states one of its inequalities again, and the primal splits one entry of X into 
 import numpy as np
 
 from gpuipm.backend.arrays import Array, distinct
-from gpuipm.sdp.entries import Entries
-from gpuipm.sdp.layout import CallerLayout
-from gpuipm.sdp.point import Point
-from gpuipm.sdp.presolve.cones import TINY_TOTAL
+from gpuipm.sdp.data.entries import Entries
+from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.layout import CallerLayout
+from gpuipm.sdp.presolve.grouping import TINY_TOTAL
 from gpuipm.sdp.presolve.reduction import Reduction, copy_cones
-from gpuipm.sdp.problem import SDP
 
 #: One iteration's operations for a group's overhead, and for a small block over its order cubed.
 _GROUP_COST, _BLOCK_COST = 4e7, 150
@@ -23,7 +22,7 @@ _WORTHWHILE = 0.6
 class Padding(Reduction):
     """The problem with its blocks grown to `sizes`."""
 
-    def __init__(self, original: SDP, sizes: Array) -> None:
+    def __init__(self, original: Form, sizes: Array) -> None:
         own_sizes = np.array(original.sizes, dtype=np.int64)
         self._layout = layout = CallerLayout(original.sizes)
         self._padded = padded = CallerLayout(sizes.tolist())
@@ -41,7 +40,7 @@ class Padding(Reduction):
             k: _pad_stack(A, extra[k], layout.column[repeated[k]])
             for k, A in original.stacks.items()
         }
-        self.problem = SDP.from_entries(
+        self.problem = Form.of(
             padded.sizes,
             Entries.join(np, [entries, pads]),
             original.b,
@@ -52,7 +51,7 @@ class Padding(Reduction):
         self._repeated = repeated[padded.block[self._is_pad]]
 
     @classmethod
-    def find(cls, problem: SDP) -> Reduction | None:
+    def find(cls, problem: Form) -> Reduction | None:
         """The reduction, if it saves time."""
         sizes = np.array(problem.sizes, dtype=np.int64)
         orders = distinct(sizes[sizes > 1])
@@ -61,7 +60,7 @@ class Padding(Reduction):
         cubes, squares = _loads(problem, sizes, orders)
         targets, cost = _choose_targets(orders, cubes, squares)
         unpadded = ((cubes * orders + squares) * orders**2 + _GROUP_COST).sum()
-        common = _GROUP_COST + problem.num_constraints**3 / 3
+        common = _GROUP_COST + len(problem.b) ** 3 / 3
         if cost + common > _WORTHWHILE * (unpadded + common):
             return None
         sizes[sizes > 1] = targets[np.searchsorted(targets, sizes[sizes > 1])]
@@ -90,12 +89,12 @@ def _pad_stack(stack: Array, extra: int, repeated: int) -> Array:
     return padded
 
 
-def _loads(problem: SDP, sizes: Array, orders: Array) -> tuple[Array, Array]:
+def _loads(problem: Form, sizes: Array, orders: Array) -> tuple[Array, Array]:
     """For the blocks of each order: their cost at order T, as multiples of T^3 and of T^2.
 
     The Schur formula is taken to be the dense one, in proportion to the constraints' fill.
     """
-    entries, k, m = problem.entries, len(sizes), problem.num_constraints
+    entries, k, m = problem.entries, len(sizes), len(problem.b)
     pieces = np.bincount(distinct(entries.matrix * k + entries.block) % k, minlength=k)
     full = np.bincount(entries.block, minlength=k) / np.maximum(sizes, 1) ** 2
     pieces[list(problem.stacks)], full[list(problem.stacks)] = m, m / 2

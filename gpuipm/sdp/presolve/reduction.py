@@ -5,16 +5,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.sdp.entries import COST, Entries
-from gpuipm.sdp.layout import CallerLayout, Layout
-from gpuipm.sdp.point import Point
-from gpuipm.sdp.problem import SDP
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.layout import CallerLayout, Layout
 
 
 class Reduction(ABC):
     """A smaller or better posed `problem`, and the way back to the one that it came from."""
 
-    problem: SDP
+    problem: Form
 
     @abstractmethod
     def restore(self, point: Point, *, ray: bool) -> Point:
@@ -26,7 +25,7 @@ class Restriction(Reduction):
 
     def __init__(
         self,
-        original: SDP,
+        original: Form,
         *,
         drop_rows: Array,
         drop_indices: Array,
@@ -37,7 +36,7 @@ class Restriction(Reduction):
         entries = original.entries if entries is None else entries
         cost, columns = free or (original.free_cost, original.free_columns)
         self._layout = layout = CallerLayout(original.sizes)
-        self._keep_row = np.ones(original.num_constraints, dtype=bool)
+        self._keep_row = np.ones(len(original.b), dtype=bool)
         self._keep_row[drop_rows] = False
         keep = np.ones(len(layout.block), dtype=bool)
         keep[drop_indices] = False
@@ -55,7 +54,7 @@ class Restriction(Reduction):
             new_column[cols],
             entries.value,
         )
-        self.problem = SDP.from_entries(
+        self.problem = Form.of(
             (orders * np.sign(original.sizes))[orders > 0].tolist(),
             moved[keep[rows] & keep[cols] & np.append(self._keep_row, True)[entries.matrix]],
             original.b[self._keep_row],
@@ -89,7 +88,7 @@ def copy_cones(
     return X, S
 
 
-def scalar_entries(problem: SDP, layout: CallerLayout) -> tuple[Array, Array]:
+def scalar_entries(problem: Form, layout: CallerLayout) -> tuple[Array, Array]:
     """Which entries belong to non-negative scalar variables, and those variables' indices."""
     sizes = np.array(problem.sizes, dtype=np.int64)
     scalar = sizes <= 1

@@ -1,0 +1,91 @@
+"""The one way in which gpuipm uses Numba, which is not imported until a loop needs it.
+
+Compiling a solver's loops takes seconds, and even loading them takes longer than a small solve. So
+a `tiered` loop starts out as plain Python, and is compiled once that no longer pays.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: A call on more numbers than this would take longer to interpret than to load.
+_SMALL_CALL = 20_000
+#: Seconds that one loop may spend being interpreted, which is about what compiling it takes.
+_ALLOWANCE = 0.4
+
+
+class Loop:
+    """A function that becomes machine code on first use. Other loops may call it."""
+
+    #: Whether the last loop came from the cache. If so, the others cost little to load.
+    cache_is_filled: ClassVar[bool] = False
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._options = function, options
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """Numba's form of the function."""
+        from gpuipm.backend.cpu.code_cache import cached_dispatcher
+
+        return cached_dispatcher(self._function, self._note_load, **self._options)
+
+    @staticmethod
+    def _note_load(found: bool) -> None:
+        Loop.cache_is_filled = found
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.dispatcher._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.dispatcher(*arguments)
+
+
+class TieredLoop(Loop):
+    """A loop that is interpreted while its calls are small and few."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # With nothing allocated there are no references to count, which halves the compiling.
+        super().__init__(function, _nrt=False)
+        self._seconds_left = _ALLOWANCE
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._seconds_left <= 0:
+            return self.dispatcher(*arguments)
+        if Loop.cache_is_filled or _is_large(arguments):
+            self._seconds_left = 0.0
+            return self.dispatcher(*arguments)
+        start = time.perf_counter()
+        try:
+            with np.errstate(all="ignore"):  # As in machine code, integers wrap in silence.
+                return self._function(*arguments)
+        finally:
+            self._seconds_left -= time.perf_counter() - start
+
+
+def _is_large(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_is_large, value))
+    return isinstance(value, np.ndarray) and value.size > _SMALL_CALL
+
+
+def compiled(function: F) -> F:
+    """Always run a loop as machine code, with its sums in whichever order is fastest."""
+    loop: Any = Loop(function, fastmath={"reassoc", "contract"})  # NaN keeps its meaning.
+    return loop
+
+
+def tiered(function: F) -> F:
+    """Run a loop as Python or as machine code. It must give the same bits either way.
+
+    It cannot allocate, so its caller passes in every array.
+    """
+    loop: Any = TieredLoop(function)
+    return loop

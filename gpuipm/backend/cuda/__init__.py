@@ -1,0 +1,1 @@
+"""The CUDA back end and its launcher. Imports the top of `backend`, and `cpu`."""

@@ -1,0 +1,229 @@
+"""The CUDA back end: cuBLAS and cuSOLVER through CuPy for large work, our kernels for the rest.
+
+This is the only module that imports CuPy. The traps that it steps around are named where it does.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.base import Backend, transposed
+from gpuipm.backend.cuda.launcher import TILE, Launcher, blocks_for, lanes_for
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan
+from gpuipm.memory import format_bytes
+
+#: The largest order that fits a kernel's tile.
+_SMALL_ORDER = 32
+#: One temporary may take this share of the free memory, up to a size that fills any device.
+_WORKSPACE_SHARE, _MAX_WORKSPACE = 8, 2**31
+
+
+class CudaBackend(Backend):
+    """CuPy arrays on one device. Use it inside `active()`."""
+
+    name = "cuda"
+    check_interval = 4
+    call_cost = 2e7  # Not measured: 20 microseconds at 1 TFLOP/s.
+
+    def __init__(self, device: int) -> None:
+        self.xp = importlib.import_module("cupy")
+        self.device = device
+        self._cupyx = importlib.import_module("cupyx")
+        self._cublas = importlib.import_module("cupy.cublas")
+        self._linalg = importlib.import_module("cupyx.scipy.linalg")
+        self.launch = Launcher(self.xp, device)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        with self.xp.cuda.Device(self.device):
+            yield
+
+    def synchronize(self) -> None:
+        self.xp.cuda.Device(self.device).synchronize()
+
+    def release_memory(self) -> None:
+        """Give the device back what CuPy's pool holds and nobody uses."""
+        self.xp.get_default_memory_pool().free_all_blocks()
+
+    def require_memory(self, needed: int, what: str) -> None:
+        # CuPy factorises a copy, so the largest array is there twice.
+        if 2 * needed > (free := self._free_bytes()):
+            raise MemoryError(
+                f"{what} would need {format_bytes(2 * needed)}, and {format_bytes(free)} is free"
+            )
+
+    def workspace_bytes(self) -> int:
+        # A power of two, so that chunks, and so the order of sums, seldom differ between runs.
+        share = max(1, min(self._free_bytes() // _WORKSPACE_SHARE, _MAX_WORKSPACE))
+        return 1 << (share.bit_length() - 1)
+
+    def _free_bytes(self) -> int:
+        pool = self.xp.get_default_memory_pool()
+        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
+    def floats(self, *scalars: Any) -> list[float]:
+        return [float(value) for value in self.xp.stack(scalars).get()] if scalars else []
+
+    def dot(self, a: Array, b: Array) -> Any:
+        return self.xp.dot(a.ravel(), b.ravel()) if a.size else self.xp.zeros(())
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        if not (a.size and b.size):
+            return self.xp.zeros(a.shape[:-1] + (b.shape[-1:] if b.ndim > 1 else ()))
+        if a.ndim == 3 and len(a) == 1:
+            return self.matmul(a[0], b[0])[None]
+        # For matrices `dot` hands cuBLAS a transposed view as it is, and `matmul` may copy it.
+        return self.xp.ascontiguousarray(self.xp.dot(a, b) if a.ndim == 2 else self.xp.matmul(a, b))
+
+    def symmetrize(self, stack: Array) -> Array:
+        return self.xp.ascontiguousarray(0.5 * (stack + transposed(stack)))
+
+    def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
+        xp, n = self.xp, matrices.shape[-1]
+        if not matrices.size:
+            return matrices.copy()
+        if n <= _SMALL_ORDER:
+            count = matrices.size // n**2
+            lower, status = xp.empty(matrices.shape), xp.empty(count, dtype=np.int64)
+            grid = blocks_for(count, TILE // n**2)
+            self.launch(
+                "small_cholesky", grid, xp.ascontiguousarray(matrices), lower, status, count, n
+            )
+            return None if status.any() else lower
+        try:
+            with self._cupyx.errstate(linalg="raise"):  # By default a failure is silent.
+                lower = xp.linalg.cholesky(_unstacked(matrices)).reshape(matrices.shape)
+        except np.linalg.LinAlgError:
+            return None
+        return lower if xp.isfinite(lower.diagonal(0, -2, -1)).all() else None
+
+    def solve_triangular(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
+        if not rhs.size:
+            return rhs.copy()
+        factor, solve = _unstacked(lower), self._linalg.solve_triangular
+        if factor.ndim == 3:
+            out = solve(factor, rhs, trans="T" if transpose else "N", lower=True)
+        else:  # A C-ordered factor would be copied on every call, and its transpose is not.
+            out = solve(factor.T, _unstacked(rhs), trans="N" if transpose else "T", lower=False)
+        return self.xp.ascontiguousarray(out).reshape(rhs.shape)
+
+    def eigh(self, stack: Array) -> tuple[Array, Array]:
+        values, vectors = self.xp.linalg.eigh(_unstacked(stack))
+        return values.reshape(stack.shape[:-1]), self.xp.ascontiguousarray(vectors).reshape(
+            stack.shape
+        )
+
+    def eigvalsh(self, stack: Array) -> Array:
+        return self.xp.linalg.eigvalsh(_unstacked(stack)).reshape(stack.shape[:-1])
+
+    def congruence(self, g: Array, stacks: Array) -> Array:
+        xp, (m, k, n, _) = self.xp, stacks.shape
+        out = xp.empty((m, k * n * (n + 1) // 2))
+        if n <= _SMALL_ORDER:
+            inputs = xp.ascontiguousarray(g), xp.ascontiguousarray(stacks)
+            self.launch(
+                "small_congruence", blocks_for(m * k, TILE // n**2), *inputs, out, m * k, k, n
+            )
+            return out
+        for part in self._chunks(m, k * n * n):
+            whole = self.sandwich(g, stacks[part], g)
+            count = len(whole) * k
+            self.launch("pack_svec", blocks_for(32 * count * n), whole, out[part], count, n)
+        return out
+
+    def sandwich(self, g: Array, stacks: Array, v: Array, *, triangular: bool = False) -> Array:
+        (m, k, n, _), r, s = stacks.shape, v.shape[-1], g.shape[-1]
+        if n == 1:
+            return self.xp.ascontiguousarray(stacks * (transposed(v) * g))
+        out = self.xp.empty((m, k, r, s), dtype=stacks.dtype)
+        # Each block's matrices are piled into one tall one, so that both products are large.
+        for part in self._chunks(m, k * n * (n if k > 1 else max(r, s))):
+            count = len(out[part])
+            half = self.matmul(stacks[part].swapaxes(0, 1).reshape(k, count * n, n), v)
+            half = transposed(half.reshape(k, count, n, r)).reshape(k, count * r, n)
+            out[part] = self.matmul(half, g).reshape(k, count, r, s).swapaxes(0, 1)
+        return out
+
+    def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
+        if rows.size:  # syrk is silently wrong for an input that is not contiguous.
+            rows = self.xp.ascontiguousarray(rows)
+            self._cublas.syrk("N", rows, out=out, alpha=weight, beta=1.0, lower=True)
+
+    def sparse_matmul(self, matrix: Csr, dense: Array) -> Array:
+        rows = matrix.num_rows
+        out = self.xp.empty((rows, *dense.shape[1:]))
+        arrays = (*matrix.arrays, self.xp.ascontiguousarray(dense), out)
+        if dense.ndim == 2:
+            self.launch("csr_times_matrix", blocks_for(out.size), *arrays, rows, dense.shape[1])
+        else:
+            lanes = lanes_for(len(matrix.values), rows)
+            self.launch("csr_times_vector", blocks_for(rows * lanes), *arrays, rows, lanes)
+        return out
+
+    def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
+        m, n = len(out), left.shape[-1]
+        width = 4 * n + plan.max_slots
+        blocks = blocks_for(min(m, max(1, self.workspace_bytes() // (8 * width))), 1)
+        self.launch(
+            "sparse_schur", blocks,
+            out, self.xp.ascontiguousarray(left), self.xp.ascontiguousarray(right),
+            self.xp.empty(blocks * width),
+            plan.constraint_pointers, plan.constraint_pieces,
+            plan.piece_constraint, plan.piece_block, plan.piece_slot_end,
+            plan.piece_terms, plan.block_pieces, plan.block_slots,
+            plan.slot_row, plan.slot_column,
+            *plan.weights.arrays, *plan.u.arrays, *plan.v.arrays,
+            m, n, plan.max_slots,
+        )  # fmt: skip
+
+    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
+        n, out = len(x), self.xp.empty(len(x))
+        lanes = lanes_for(len(adjacency.values), n)
+        self.launch(
+            "laplacian_product", blocks_for(n * lanes), *adjacency.arrays, ground, x, out, n, lanes
+        )
+        return out
+
+    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
+        from gpuipm.backend.cuda.sweeps import (
+            schedule,
+        )  # Imported late, since it loads scipy.sparse.
+
+        sweeps = [self.put(sweep) for sweep in schedule(factor)]
+
+        def solve(b: Array) -> Array:
+            x = b.copy()
+            for sweep in sweeps:
+                arrays = *sweep.rows.arrays, sweep.targets, sweep.scale, sweep.levels, x
+                for blocks, *levels_and_lanes in sweep.launches:
+                    self.launch("sweep_levels", blocks, *arrays, *levels_and_lanes)
+            return x
+
+        return solve
+
+    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
+        self.launch("cg_advance", blocks_for(len(x)), x, r, p, q, rho, curvature, len(x))
+
+    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
+        self.launch("cg_turn", blocks_for(len(p)), p, z, rho, previous, len(p))
+
+    def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
+        scores, (m, n) = self.xp.empty(signs.shape), matrix.shape
+        arrays = map(self.xp.ascontiguousarray, (matrix, images, signs, scale))
+        grid = blocks_for(len(signs) * -(-n // 32), 1)
+        self.launch("score_flips", grid, *arrays, scores, len(signs), m, n)
+        return scores
+
+    def _chunks(self, count: int, entries_each: int) -> Iterator[slice]:
+        step = max(1, self.workspace_bytes() // (8 * max(1, entries_each)))
+        return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _unstacked(matrices: Array) -> Array:
+    """A stack of one as a matrix, since the batched routines are slow on large ones."""
+    return matrices[0] if matrices.ndim == 3 and len(matrices) == 1 else matrices

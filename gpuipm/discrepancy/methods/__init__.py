@@ -1,0 +1,1 @@
+"""Searches for a signing. Imports the top of `discrepancy`."""

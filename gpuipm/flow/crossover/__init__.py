@@ -1,0 +1,1 @@
+"""From an interior point to an exact flow. Imports the top of `flow`, not `methods`."""

@@ -1,0 +1,1 @@
+"""The interior point methods. Imports the top of `flow`, and not `crossover`."""

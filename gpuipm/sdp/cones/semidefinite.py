@@ -1,0 +1,108 @@
+"""The cone of positive semidefinite matrices.
+
+Nesterov-Todd scaling is the more accurate, and makes a dense Hessian a Gram product of half the
+size, but it needs an eigendecomposition. So large sparse blocks use HKM scaling, at least until
+the Schur matrix becomes singular to working precision.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from gpuipm.backend import Array, Backend, transposed
+from gpuipm.backend.spectra import relative_spectrum
+from gpuipm.sdp.cones.base import Cone, Prediction, Scaling, Storage
+
+#: Up to this order an eigendecomposition costs little beside the rest of an iteration.
+_NESTEROV_TODD_ORDER = 40
+#: What it costs beyond HKM scaling, over the order cubed.
+_NESTEROV_TODD_COST = 80
+
+
+class Semidefinite(Cone):
+    """X with no negative eigenvalue, which is its own dual."""
+
+    def scaling(
+        self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float
+    ) -> Scaling:
+        affordable = _NESTEROV_TODD_COST * self.count * self.order**3 <= spare_work
+        if storage.all_dense or self.order <= _NESTEROV_TODD_ORDER or affordable:
+            return NesterovTodd(self.backend, *factors)
+        return Hkm(self.backend, storage, X, *factors)
+
+
+class NesterovTodd(Scaling):
+    """Phi(M) = W M W, where W = G G' and G' S G = inv(G) X inv(G') = diag(lambda)."""
+
+    def __init__(self, backend: Backend, X_factor: Array, S_factor: Array) -> None:
+        self._backend = backend
+        product = backend.matmul(transposed(S_factor), X_factor)
+        squares, basis = backend.eigh(backend.matmul(transposed(product), product))
+        self._lambda = backend.xp.sqrt(squares)
+        columns = self._lambda[:, None, :]
+        self.root = backend.matmul(X_factor, basis) / backend.xp.sqrt(columns)
+        #: inv(G'), found without inverting anything.
+        self._dual_root = backend.matmul(S_factor, backend.matmul(product, basis)) / columns**1.5
+
+    @cached_property
+    def left(self) -> Array:  # type: ignore[override]
+        """W."""
+        return self._backend.symmetrize(self._backend.matmul(self.root, transposed(self.root)))
+
+    @property
+    def right(self) -> Array:  # type: ignore[override]
+        """W."""
+        return self.left
+
+    def apply(self, M: Array) -> Array:
+        return self._backend.conjugate(self.root, M)
+
+    def predict(self, dS: Array) -> Prediction:
+        """In G's coordinates dX = -diag(lambda) - dS, so one spectrum bounds both steps."""
+        backend, rows = self._backend, self._lambda[:, :, None]
+        identity, dS = backend.xp.eye(dS.shape[-1]), backend.transform(self.root, dS)
+        X = rows * identity
+        dX = -X - dS
+        values = backend.eigvalsh(dS / backend.xp.sqrt(rows * transposed(rows)))
+
+        def corrector(mu: float) -> Array:
+            product = backend.matmul(dX, dS)
+            second_order = (product + transposed(product)) / (rows + transposed(rows))
+            scaled = mu / rows * identity - second_order
+            return backend.symmetrize(backend.transform(transposed(self.root), scaled))
+
+        lowest = -1 - values.max(), values.min()
+        return Prediction(lowest, backend.dot(X, dS), backend.dot(dX, dS), corrector)
+
+    def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
+        weight = self._lambda[:, None, :] ** -0.5
+        primal = self._backend.eigvalsh(self._backend.transform(self._dual_root * weight, dX))
+        dual = self._backend.eigvalsh(self._backend.transform(self.root * weight, dS))
+        return primal.min(), dual.min()
+
+
+class Hkm(Scaling):
+    """Phi(M) = sym(X M inv(S)), of Helmberg et al., Kojima et al. and Monteiro."""
+
+    def __init__(
+        self, backend: Backend, storage: Storage, X: Array, X_factor: Array, S_factor: Array
+    ) -> None:
+        self._backend, self._storage = backend, storage
+        self._X_factor, self._S_factor = X_factor, S_factor
+        self.left, self.right = X, backend.cholesky_inverse(S_factor)
+
+    def apply(self, M: Array) -> Array:
+        return self._storage.multiply(self._backend, self.right, M, self.left)
+
+    def predict(self, dS: Array) -> Prediction:
+        backend, dX = self._backend, -self.left - self.apply(dS)
+        return Prediction(
+            self.lowest(dX, dS, rough=True),
+            backend.dot(self.left, dS),
+            backend.dot(dX, dS),
+            lambda mu: mu * self.right - self._storage.multiply(backend, self.right, dS, dX),
+        )
+
+    def lowest(self, dX: Array, dS: Array, *, rough: bool = False) -> tuple[Any, Any]:
+        primal = relative_spectrum(self._backend, self._X_factor, dX, rough=rough)
+        dual = relative_spectrum(self._backend, self._S_factor, dS, rough=rough)
+        return primal.values.min(), dual.values.min()

@@ -1,0 +1,1 @@
+"""The problem as it was given, checked. Imports nothing else of `sdp`."""

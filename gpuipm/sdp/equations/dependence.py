@@ -1,0 +1,126 @@
+"""Finding constraints, and free variables, that are linear combinations of others.
+
+A consistent one is dropped. An inconsistent one is a proof of infeasibility.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.sdp.data.form import Point
+from gpuipm.sdp.equations.cholesky import factorize, gram_matrix
+from gpuipm.sdp.equations.normal import NormalEquations, Redundancy
+from gpuipm.sdp.model.fronts import Fronts
+from gpuipm.sdp.model.model import Model
+
+#: At the start H is a Gram matrix of the constraints. A pivot below this is worth a look.
+_SUSPICIOUS_PIVOT = 1e-9
+#: Two shifts of the diagonal. A dependent row's pivot is all shift, and grows with it.
+_SMALL_SHIFT, _LARGE_SHIFT = 1e-13, 1e-12
+#: A combination of unit rows shorter than this is zero but for rounding.
+_ZERO = 1e-12
+_REFINEMENTS = 3
+
+
+class Inconsistent(Exception):
+    """Carries a ray: y with A'y = 0, F'y = 0 and b'y < 0, or u with F u = 0 and c'u > 0."""
+
+    def __init__(self, y_ray: Point | None, X_ray: Point | None) -> None:
+        super().__init__()
+        self.y_ray, self.X_ray = y_ray, X_ray
+
+
+@dataclass(frozen=True)
+class _Identity:
+    left: Array
+    right: Array
+    root: Array
+
+
+def looks_dependent(backend: Backend, equations: NormalEquations) -> bool:
+    """Whether the equations at a multiple of the identity are close to singular."""
+    factors = [f for f in (equations.factor, equations.free_factor) if f and len(f.diagonal)]
+    return min(backend.floats(*(f.pivots.min() for f in factors)), default=1) < _SUSPICIOUS_PIVOT
+
+
+def find_redundancy(model: Model, tol: float) -> Redundancy:
+    """Analyse the rows of [A F] and the columns of F. Raises Inconsistent, beyond `tol`."""
+    backend, F = model.backend, model.free_columns
+
+    def row_gram() -> Array:
+        identities = model.stacks(model.identity([1.0] * len(model.groups)))
+        H = model.schur([_Identity(eye, eye, eye) for eye in identities])
+        backend.add_gram(H, F)
+        return H
+
+    rows, y_ray = _analyse(
+        backend,
+        row_gram,
+        lambda y: backend.xp.concatenate([model.adjoint(y), model.free_adjoint(y)]),
+        lambda x: model.apply(x[: model.layout.length], x[model.layout.length :]),
+        -model.b,
+        tol,
+        model.fronts,
+    )
+    columns, free_ray = _analyse(
+        backend,
+        lambda: gram_matrix(backend, F.T),
+        lambda u: backend.matmul(F, u),
+        model.free_adjoint,
+        model.free_cost,
+        tol,
+    )
+    if y_ray is not None or free_ray is not None:
+        zero = model.zero_point()
+        raise Inconsistent(
+            None if y_ray is None else replace(zero, y=y_ray),
+            None if free_ray is None else replace(zero, free=free_ray),
+        )
+    return Redundancy(rows, columns)
+
+
+def _analyse(
+    backend: Backend,
+    gram: Callable[[], Array],
+    combine: Callable[[Array], Array],
+    products: Callable[[Array], Array],
+    target: Array,
+    tol: float,
+    fronts: Fronts | None = None,
+) -> tuple[Array | None, Array | None]:
+    """For vectors v_i: a mask of dependent ones, and any z with sum z_i v_i = 0 < target'z.
+
+    `combine(z)` is sum z_i v_i, `products(x)` lists the <v_i, x>, and `gram` the <v_i, v_j>.
+    """
+    xp = backend.xp
+    if not len(target):
+        return None, None
+    small = factorize(backend, gram, shift=_SMALL_SHIFT, fronts=fronts)
+    lengths, pivots, empty = xp.sqrt(small.diagonal), small.pivots, small.empty
+    del small
+    dependent = empty | (
+        factorize(backend, gram, shift=_LARGE_SHIFT, fronts=fronts).pivots > 5 * pivots
+    )
+    if not dependent.any():
+        return None, None
+    factor = factorize(backend, gram, pinned=dependent, fronts=fronts)
+
+    def solve(z: Array, rhs: Array | float) -> Array:
+        """Change z's independent entries until products(combine(z)) = rhs on them."""
+        for _ in range(_REFINEMENTS):
+            z = z + factor.solve(rhs - products(combine(z)))
+        return z
+
+    # Vectors that are merely close to dependent must stay: they still constrain the solution.
+    trial = backend.put(np.random.default_rng(0).standard_normal(len(target)))
+    null = solve(trial * dependent / lengths, 0.0)
+    remainder, size = backend.norms(combine(null), null * lengths)
+    if remainder > _ZERO * size:
+        dependent = empty
+        factor = factorize(backend, gram, pinned=dependent, fronts=fronts)
+
+    misfit = dependent * (target - products(combine(solve(xp.zeros(len(target)), target))))
+    inconsistency, size = backend.norms(misfit / lengths, target / lengths)
+    return dependent, solve(misfit / lengths**2, 0.0) if inconsistency > tol * size else None

@@ -1,0 +1,101 @@
+"""The equations in dy and du, through a factor of the Schur complement H."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.sdp.equations.cholesky import factorize, gram_matrix
+from gpuipm.sdp.model.model import Breakdown, Model
+
+#: Added to every entry of a float32 matrix, relative to its diagonal: far below its rounding.
+_FLOOR = 1e-12
+
+
+@dataclass(frozen=True)
+class Redundancy:
+    """Masks of the constraints, and the free variables, that others make redundant."""
+
+    rows: Array | None = None
+    columns: Array | None = None
+
+
+class NormalEquations:
+    """Solves H dy - F du = h and F'dy = g.
+
+    H alone may be singular. Adding F D times the second equation to the first, for a diagonal
+    D, makes it definite and changes no solution. With H + F D F' = L L' and Z = inv(L) F, du
+    then comes from the Gram matrix Z'Z.
+    """
+
+    def __init__(
+        self, model: Model, schur: Callable[[], Array], redundancy: Redundancy, shift: float = 0.0
+    ) -> None:
+        self._model = model
+        backend = model.backend
+        self._weights = backend.xp.zeros(0)
+        self.factor = factorize(
+            backend,
+            lambda: self._augment(schur()),
+            shift=shift,
+            pinned=redundancy.rows,
+            fronts=model.fronts,
+        )
+        self.free_factor = None
+        if len(model.free_cost):
+            self._Z = self.factor.lower.forward(model.free_columns)
+            self.free_factor = factorize(
+                backend, lambda: gram_matrix(backend, self._Z.T), pinned=redundancy.columns
+            )
+
+    def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
+        """dy and du."""
+        backend, lower = self._model.backend, self.factor.lower
+        if self.free_factor is None:
+            return self.factor.solve(h), g
+        h = h + backend.matmul(self._model.free_columns, self._weights * g)
+        half = lower.forward(h)
+        du = self.free_factor.solve(g - backend.matmul(self._Z.T, half))
+        half += backend.matmul(self._Z, du)
+        return lower.backward(half), du
+
+    def _augment(self, H: Array) -> Array:
+        model, xp = self._model, self._model.backend.xp
+        if len(model.free_cost):
+            self._weights = self._balance(H.diagonal())
+            model.backend.add_gram(H, model.free_columns * xp.sqrt(self._weights))
+        return H
+
+    def _balance(self, diagonal: Array) -> Array:
+        """The largest D that swamps no row of H. Rows where H is zero get a typical size."""
+        model, xp = self._model, self._model.backend.xp
+        squares, used = model.scales.rows**2, diagonal > 0
+        logs = xp.log(xp.where(used, diagonal / squares, 1.0))
+        typical = xp.exp(logs.sum() / xp.maximum(used.sum(), 1))
+        sizes = xp.where(used, diagonal, typical * squares)
+        load = model.backend.matmul(xp.square(model.free_columns).T, 1 / sizes)
+        return 1 / xp.where(load > 0, load, 1.0)
+
+
+class RoughEquations:
+    """H dy = h through a float32 factor: twice as fast on a CPU, and far more on most GPUs.
+
+    The answer is only a start for refinement. There must be no free variables.
+    """
+
+    def __init__(self, backend: Backend, H: Array) -> None:
+        """Raises Breakdown if float32 is not enough to factorise H."""
+        self._backend = backend
+        single = H.astype(np.float32)
+        # Products of entries near zero would be subnormal, which many processors crawl through.
+        single += (_FLOOR * H.diagonal().min()).astype(np.float32)
+        if (lower := backend.cholesky(single, overwrite=True)) is None:
+            raise Breakdown
+        self._lower = lower
+
+    def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
+        """dy, and an empty du."""
+        size = abs(h).max() + 1e-300
+        dy = self._backend.cholesky_solve(self._lower, (h / size).astype(np.float32))
+        return dy.astype(np.float64) * size, g

@@ -1,0 +1,59 @@
+"""Factorising the normal equations through a whole solve, and remembering what went wrong."""
+
+from collections.abc import Callable
+
+from gpuipm.backend import Array
+from gpuipm.sdp.equations.dependence import find_redundancy, looks_dependent
+from gpuipm.sdp.equations.normal import NormalEquations, Redundancy, RoughEquations
+from gpuipm.sdp.model.model import Breakdown, Model
+
+#: A shift up to this does no harm, so it is kept to save failing again. A larger one is not.
+_LASTING_SHIFT = 1e-13
+#: Float32 pays for its refinements from this m, if m^3 is this many times the blocks' n^3.
+_ROUGH_ORDER, _ROUGH_RATIO = 600, 20
+#: Needing more refinements than this in one solve shows that float32 is running out.
+_ROUGH_REFINEMENTS = 3
+
+
+class Factorizer:
+    """The first call must be at a multiple of the identity, where dependent rows show."""
+
+    def __init__(self, model: Model, tol: float) -> None:
+        self._model, self._tol = model, tol
+        self._redundancy: Redundancy | None = None
+        self._shift = 0.0
+        cubes = sum(group.count * group.order**3 for group in model.groups)
+        dense = sum(c.dense.stacks.size for c in model.constraints if c.dense)
+        large = model.m >= _ROUGH_ORDER and model.m**3 >= _ROUGH_RATIO * (cubes + 20 * dense)
+        self._rough = large and not len(model.free_cost) and model.fronts is None
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether H has become singular to working precision."""
+        return self._shift > 0
+
+    def exact(self, schur: Callable[[], Array]) -> NormalEquations:
+        """`schur` builds H. Raises Inconsistent if equalities contradict, and Breakdown."""
+        if self._redundancy is None:
+            self._redundancy = Redundancy()
+            equations = NormalEquations(self._model, schur, self._redundancy)
+            if not looks_dependent(self._model.backend, equations):
+                return equations
+            del equations
+            self._redundancy, self._rough = find_redundancy(self._model, self._tol), False
+        equations = NormalEquations(self._model, schur, self._redundancy, self._shift)
+        self._shift = min(equations.factor.shift, _LASTING_SHIFT)
+        return equations
+
+    def for_refinement(self, schur: Callable[[], Array]) -> NormalEquations | RoughEquations:
+        """As `exact`, but in float32 for as long as that is safe and pays."""
+        if self._rough and self._redundancy is not None:
+            try:
+                return RoughEquations(self._model.backend, schur())
+            except Breakdown:
+                self._rough = False
+        return self.exact(schur)
+
+    def note_refinements(self, count: int) -> None:
+        """Learn how hard the last factor was to refine."""
+        self._rough &= count <= _ROUGH_REFINEMENTS

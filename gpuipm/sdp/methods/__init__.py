@@ -1,0 +1,1 @@
+"""One folder a method, and what they share. Imports `equations` and what is below it."""

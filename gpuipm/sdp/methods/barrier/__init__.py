@@ -1,0 +1,1 @@
+"""The thesis's method, with its own steps and with long ones. Imports no other method."""

@@ -1,0 +1,124 @@
+"""The thesis's idea (section 3.6): keep P close to inv(S), and update its Hessian at low rank.
+
+With P = R R', let R' S R = W diag(lambda) W'. Resetting the lambda that have strayed to 1 takes
+only their columns of W. It gives P' = P + V+ V+' - V- V-', and H_jk = tr[P A_j P A_k] changes by
+
+    B+ B+' - B- B-',   (B+-)_j = vec(V+-' A_j G),   G G' = P + P'.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend, transposed
+from gpuipm.backend.hessian import add_dense_hessian
+from gpuipm.sdp.model.constraints import DensePart, add_on_rows
+
+#: An update of this share of the full rank costs as much as a rebuild.
+_REBUILD_RANK = 0.8
+#: Rounding in H is relative to the largest that H has been. Shrinking by this much is drift.
+_MAX_SHRINKAGE = 1e3
+#: An update divides by eigenvalues, and those this far below the largest have too few digits.
+_MAX_SPREAD = 1e9
+#: A triangular G repays its factorisation once it multiplies this many rows for each of its own.
+_TRIANGULAR_ROWS = 4
+#: Float32 pays from this many entries, and is safe for squared norms within this factor of 1.
+_ROUGH_ENTRIES, _ROUGH_RANGE = 2**20, 1e30
+
+#: From eigenvalues of shape (k, n), ascending: a free multiple to scale P by, and then a mask of
+#: the eigenvalues to reset. Those must be at the two ends.
+Policy = Callable[[Backend, Array], tuple[Array | float, Array]]
+
+
+class MaintainedHessian:
+    """One dense group's share of H, for a P = root root' that starts as the identity."""
+
+    def __init__(
+        self, backend: Backend, dense: DensePart, policy: Policy, *, rough: bool = False
+    ) -> None:
+        """With `rough`, a large group forms B in float32.
+
+        That is as if each A_j were perturbed by 1e-7. B B' is still summed in float64, where
+        the same rounding would swamp H's small eigenvalues.
+        """
+        self._backend, self._dense, self._policy = backend, dense, policy
+        xp, (m, k, n, _) = backend.xp, dense.stacks.shape
+        self.root = xp.ones((k, 1, 1)) * xp.eye(n)
+        self.share = xp.zeros((m, m))
+        backend.add_gram(self.share, dense.matrix)
+        self._peak = self.share.diagonal().copy()
+        self._stacks = dense.stacks
+        if rough and dense.stacks.size >= _ROUGH_ENTRIES:
+            least, most = backend.floats(self._peak.min(), self._peak.max())
+            if least >= 1 / _ROUGH_RANGE and most <= _ROUGH_RANGE:
+                self._stacks = dense.stacks.astype(np.float32)
+
+    def add_to(self, out: Array) -> None:
+        """Add the share to the lower triangle of H."""
+        add_on_rows(out, self._dense.rows, self.share)
+
+    def apply(self, M: Array) -> Array:
+        """P M P."""
+        return self._backend.conjugate(self.root, M)
+
+    def follow(self, lower: Array) -> int:
+        """Bring P up to date with S = L L'. Returns the rank of the change; k n for a rebuild."""
+        backend, xp = self._backend, self._backend.xp
+        half = backend.matmul(transposed(lower), self.root)
+        values, vectors_at = backend.eigh_on_demand(backend.matmul(transposed(half), half))
+        scale, reset = self._policy(backend, values)
+        values, root = values * scale, self.root * scale**0.5
+        self.share *= scale**2
+        self._peak *= scale**2
+        rising, falling = reset & (values < 1), reset & (values > 1)
+        counts = (rising.sum(axis=1).max(), falling.sum(axis=1).max(), reset.sum())
+        within_spread = (values[:, -1] < _MAX_SPREAD * values[:, 0]).all()
+        up, down, rank, resolved = map(int, backend.floats(*counts, within_spread))
+        if not rank:
+            self.root = root
+            return 0
+
+        n = values.shape[1]
+        if resolved and up + down < _REBUILD_RANK * n:
+            ends = xp.concatenate([xp.arange(up), xp.arange(n - down, n)])
+            W, ratios = vectors_at(ends), 1 / xp.where(reset, values, 1.0)[:, None, ends]
+            images = backend.matmul(root, W)
+
+            def stretched(squares: Array) -> Array:
+                """The root, with P multiplied by `squares` along the columns of W."""
+                return root + backend.matmul(images * (xp.sqrt(squares) - 1), transposed(W))
+
+            self.root, G = stretched(ratios), 2**0.5 * stretched((1 + ratios) / 2)
+            self._add(G, images * xp.sqrt(abs(ratios - 1)), up)
+            if not self._has_drifted():
+                return rank
+        self.root = transposed(backend.invert_triangular(lower)).copy()
+        self.share = xp.zeros(self.share.shape)
+        add_dense_hessian(backend, self.share, self._dense.stacks, self.root)
+        self._peak = self.share.diagonal().copy()
+        return values.size
+
+    def _add(self, G: Array, V: Array, up: int) -> None:
+        """H += B+ B+' - B- B-', where V+ is the first `up` columns of V and V- is the rest."""
+        backend, stacks = self._backend, self._stacks
+        # Any G with the same G G' will do, and a triangular one is cheaper to apply.
+        pays = len(stacks) * V.shape[-1] >= _TRIANGULAR_ROWS * G.shape[-1]
+        lower = backend.cholesky(backend.matmul(G, transposed(G))) if pays else None
+        G = G if lower is None else lower
+        sizes = abs(G).max(), abs(V).max() + 1e-300
+        G, V = ((M / size).astype(stacks.dtype) for M, size in zip((G, V), sizes, strict=True))
+        # As few passes over the constraints as memory allows.
+        step = max(1, backend.workspace_bytes() // (16 * stacks[..., 0].size))
+        for start in range(0, V.shape[-1], step):
+            B = backend.sandwich(
+                G, stacks, V[:, :, start : start + step], triangular=lower is not None
+            )
+            split = max(0, up - start)
+            for part, sign in ((B[:, :, :split], 1.0), (B[:, :, split:], -1.0)):
+                rows = part.astype(np.float64, order="C").reshape(len(B), part[0].size)
+                rows *= sizes[0] * sizes[1]
+                backend.add_gram(self.share, rows, sign)
+                self._peak = backend.xp.maximum(self._peak, self.share.diagonal())
+
+    def _has_drifted(self) -> bool:
+        return bool((self._peak > _MAX_SHRINKAGE * self.share.diagonal()).any())

@@ -1,0 +1,47 @@
+"""Predicting which method is faster, from sizes and structure. Costs are in BLAS operations."""
+
+import math
+
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
+from gpuipm.sdp.model.model import Model
+
+#: Typical iteration counts.
+_PRIMAL_DUAL_STEPS, _DUAL_BARRIER_STEPS = 15, 27
+#: Python's overhead for one group in one iteration.
+_OVERHEAD = 5e7
+#: A pass over dense constraints is bound by memory: this many operations for each number.
+_PASS = 15
+
+
+def iteration_work(problem: Form) -> float:
+    """Roughly the operations in one iteration, before any analysis of the problem."""
+    m = float(len(problem.b))
+    dense = sum(stack.size * (4 * stack.shape[-1] + m) for stack in problem.stacks.values())
+    return m**3 / 3 + 8 * sum(float(n) ** 3 for n in problem.sizes if n > 0) + dense
+
+
+def prefers_dual_barrier(model: Model) -> bool:
+    """Whether twice the steps, each sparing the work on X and most of a dense build, is a gain."""
+    if not (model.scales.max_b and model.scales.max_c):
+        return False  # The primal-dual method finds a merely feasible point in a few steps.
+    primal_dual = dual = model.factorization_cost + _OVERHEAD * len(model.groups)
+    for group, constraints in zip(model.groups, model.constraints, strict=True):
+        n, cubes = group.order, group.count * float(group.order) ** 3
+        rows = len(constraints.dense.rows) if constraints.dense else 0
+        build, sweep = rows * (4 * cubes + rows * group.length / 2), _PASS * rows * group.length
+        if constraints.all_dense:
+            primal_dual += build + 8 * sweep + 60 * cubes
+            # X has rank at most sqrt(2 m), and about twice as many directions of S change.
+            share = min(1.0, 1.5 * math.sqrt(2 * model.m) / n) if n >= MAINTAINED_ORDER else 1.0
+            dual += share * build + 3 * sweep + 20 * cubes
+        else:
+            primal_dual += build + (9 if constraints.pattern else 15) * cubes
+            dual += build + 1.5 * cubes
+    return _DUAL_BARRIER_STEPS * dual < _PRIMAL_DUAL_STEPS * primal_dual
+
+
+def has_maintained_hessian(model: Model) -> bool:
+    """Whether the dual barrier method would update some of H at low rank."""
+    pairs = zip(model.groups, model.constraints, strict=True)
+    return any(c.all_dense and group.order >= MAINTAINED_ORDER for group, c in pairs)

@@ -1,0 +1,1 @@
+"""Methods that carry X and S together. Imports no other method."""

@@ -1,0 +1,181 @@
+"""The constraints on one group of cones: A(X), its adjoint, and the group's share of H."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import array_module
+from gpuipm.backend.hessian import add_dense_hessian
+from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.sdp.data.entries import Entries
+from gpuipm.sdp.data.layout import Group
+from gpuipm.sdp.model.few_slots import FewSlots
+from gpuipm.sdp.model.terms import Terms, plan_schur
+
+
+class Metric(Protocol):
+    """The matrices of one group that define its share of H_ij = <A_i, L A_j R>."""
+
+    @property
+    def left(self) -> Array:
+        """L."""
+
+    @property
+    def right(self) -> Array:
+        """R."""
+
+    @property
+    def root(self) -> Array:
+        """G with G G' = L = R. Asked for only where all the constraints are dense."""
+
+
+@dataclass(frozen=True)
+class SparsePart:
+    """Constraints kept as lists of entries."""
+
+    #: The constraints that have entries here.
+    rows: Array
+    #: Maps a flattened symmetric stack to the m inner products.
+    forward: Csr
+    #: Maps y to the values of sum y_i A_i at `upper`, and so at their mirror images `lower`.
+    backward: Csr
+    upper: Array
+    lower: Array
+    plan: SchurPlan
+
+    @classmethod
+    def build(cls, terms: Terms, group: Group, m: int) -> "SparsePart":
+        """Prepare entries whose indices count within the group."""
+        xp, entries = array_module(terms.pivot), terms.entries
+        position, mirror = entries.stack_positions(group.order)
+        upper, first, slot = xp.unique(position, return_index=True, return_inverse=True)
+        return cls(
+            rows=xp.flatnonzero(xp.bincount(entries.matrix, minlength=m)),
+            forward=Csr.from_triplets(entries.matrix, position, entries.weight, m),
+            backward=Csr.from_triplets(slot, entries.matrix, entries.value, len(upper)),
+            upper=upper,
+            lower=mirror[first],
+            plan=plan_schur(terms, group, m),
+        )
+
+    def values(self, backend: Backend, y: Array) -> Array:
+        """sum y_i A_i at `upper`."""
+        return backend.sparse_matmul(self.backward, y)
+
+
+@dataclass(frozen=True)
+class DensePart:
+    """Constraints kept as whole matrices."""
+
+    #: Which constraints, ascending, and their matrices, of shape (len(rows), k, n, n).
+    rows: Array
+    stacks: Array
+
+    @classmethod
+    def build(cls, entries: Entries, group: Group) -> "DensePart":
+        """Fill in entries whose indices count within the group."""
+        xp = array_module(entries.value)
+        rows, row = xp.unique(entries.matrix, return_inverse=True)
+        flat = xp.zeros((len(rows), group.length))
+        for position in entries.stack_positions(group.order):
+            flat[row, position] = entries.value
+        return cls(rows, flat.reshape(len(rows), group.count, group.order, group.order))
+
+    @property
+    def matrix(self) -> Array:
+        """One flattened constraint a row."""
+        return self.stacks.reshape(len(self.rows), -1)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where S can be non-zero, as a block-diagonal sparse matrix of order k n."""
+
+    pointers: Array
+    columns: Array
+    positions: Array
+
+    def times(self, backend: Backend, sparse: Array, dense: Array) -> Array:
+        """The product of two stacks, of which the first is zero outside the pattern."""
+        matrix = Csr(self.pointers, self.columns, sparse.reshape(-1)[self.positions])
+        rows = dense.reshape(-1, dense.shape[-1])
+        return backend.sparse_matmul(matrix, rows).reshape(dense.shape)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """One group's constraints: all in `few`, or each in `sparse` or in `dense`."""
+
+    sparse: SparsePart | None = None
+    dense: DensePart | None = None
+    few: FewSlots | None = None
+    #: Set where S is sparse enough for sparse products to pay.
+    pattern: Pattern | None = None
+
+    def apply(self, backend: Backend, stack: Array, out: Array) -> None:
+        """out_i += <A_i, X> for a symmetric X."""
+        if self.few is not None:
+            self.few.apply(backend, stack, out)
+        if self.sparse is not None:
+            out += backend.sparse_matmul(self.sparse.forward, stack.reshape(-1))
+        if self.dense is not None:
+            out[self.dense.rows] += backend.matmul(self.dense.matrix, stack.reshape(-1))
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        """Write sum y_i A_i into `out`, a stack of zeros."""
+        if (part := self.few or self.sparse) is not None:
+            flat = out.reshape(-1)
+            flat[part.upper] = flat[part.lower] = part.values(backend, y)
+        if self.dense is not None:
+            total = backend.matmul(self.dense.matrix.T, y[self.dense.rows])
+            out += backend.symmetrize(total.reshape(out.shape))
+
+    @property
+    def all_dense(self) -> bool:
+        """Whether the share of H is a Gram product B B'."""
+        return self.sparse is None and self.dense is not None
+
+    def multiply(self, backend: Backend, left: Array, M: Array, right: Array) -> Array:
+        """sym(L M R), for M with the sparsity of S."""
+        pattern = self.pattern
+        half = pattern.times(backend, M, right) if pattern else backend.matmul(M, right)
+        return backend.symmetrize(backend.matmul(left, half))
+
+    def add_share(self, backend: Backend, out: Array, metric: Metric) -> None:
+        """out_ij += <A_i, L A_j R> in the lower triangle. The rest is unspecified."""
+        if self.few is not None:
+            add_on_rows(out, self.few.rows, self.few.share(backend, metric.left, metric.right))
+        elif self.dense is None or self.sparse is not None:
+            self._add_by_products(backend, out, metric.left, metric.right)
+        elif len(self.dense.rows) == len(out):
+            add_dense_hessian(backend, out, self.dense.stacks, metric.root)
+        else:
+            share = backend.xp.zeros((len(self.dense.rows),) * 2)
+            add_dense_hessian(backend, share, self.dense.stacks, metric.root)
+            add_on_rows(out, self.dense.rows, share)
+
+    def _add_by_products(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
+        if self.sparse is not None:
+            backend.add_sparse_schur(out, self.sparse.plan, left, right)
+        if self.dense is None:
+            return
+        xp, rows = backend.xp, self.dense.rows
+        step = max(1, backend.workspace_bytes() // (16 * left.size))
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
+            images = backend.sandwich(right, self.dense.stacks[start : start + step], left)
+            images = backend.symmetrize(images.reshape(-1, *left.shape[1:])).reshape(len(chunk), -1)
+            products = backend.matmul(images, self.dense.matrix.T)
+            out[chunk[:, None], rows] += products * (chunk[:, None] >= rows)
+            if self.sparse is not None:
+                others = self.sparse.rows[:, None]
+                products = backend.sparse_matmul(self.sparse.forward, images.T)[self.sparse.rows]
+                out[xp.maximum(others, chunk), xp.minimum(others, chunk)] += products
+
+
+def add_on_rows(out: Array, rows: Array, share: Array) -> None:
+    """Add a matrix on the constraints `rows`, which ascend, to one on all of them."""
+    if len(share) == len(out):
+        out += share
+    else:
+        out[rows[:, None], rows] += share

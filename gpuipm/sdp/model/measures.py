@@ -1,0 +1,96 @@
+"""How good an iterate is: as a solution, and as a proof of infeasibility."""
+
+import math
+from dataclasses import dataclass
+
+from gpuipm.backend import Array
+from gpuipm.sdp.data.form import Point
+from gpuipm.sdp.model.model import Model
+
+#: A dual residual this small beside S and C is rounding, and not worth a matrix product.
+_ROUNDING = 1e-15
+#: Residuals relative to the data's own size may be this many times the tolerance.
+_SLACK = 10
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """r_p = b - A(X) - F u,  R_d = A'y - C - S (None if negligible)  and  r_f = F'y - c."""
+
+    primal: Array
+    dual: Array | None
+    free: Array
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Scalars that describe an iterate with X and S positive definite."""
+
+    objective: float
+    dual_objective: float
+    complementarity: float
+    #: DIMACS errors 1 and 3, and the larger of 5 and 6.
+    primal_error: float
+    dual_error: float
+    gap_error: float
+    #: The last two with no "1 +" in their denominators, which tiny data would hide behind.
+    relative_dual: float
+    relative_gap: float
+    #: |r_p| in the scales' units, and |y| to match.
+    primal_residual: float
+    y_norm: float
+    #: How far y, or X, is from a ray that proves infeasibility; see `certificate`.
+    y_ray_error: float
+    X_ray_error: float
+
+    @property
+    def dimacs_error(self) -> float:
+        """The largest DIMACS error."""
+        return max(self.primal_error, self.dual_error, self.gap_error)
+
+    @property
+    def error(self) -> float:
+        """What must be within the tolerance before a method stops."""
+        residual = max(self.primal_residual, self.relative_dual) / _SLACK
+        return max(self.dimacs_error, residual, self.relative_gap)
+
+
+def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
+    """The residuals and measures of an iterate, with one wait for the device."""
+    backend, scales, dot = model.backend, model.scales, model.backend.dot
+    image = model.apply(point.X, point.free)
+    primal = model.b - image
+    dual = model.adjoint(point.y)
+    dual -= point.S
+    free = model.free_adjoint(point.y)
+    ray_square = dot(dual, dual) + dot(free, free)
+    dual -= model.C
+    free -= model.free_cost
+    vectors = (primal, primal / scales.units, image / scales.rows, point.y * scales.units)
+    p, d, gap, *squares = backend.floats(
+        dot(model.C, point.X) + dot(model.free_cost, point.free),
+        dot(model.b, point.y),
+        dot(point.X, point.S),
+        ray_square,
+        *(dot(v, v) for v in (*vectors, dual, free, point.S)),
+    )
+    ray, r_p, unit_r_p, unit_image, y_norm, R_d, r_f, S_norm = map(math.sqrt, squares)
+
+    x_size, c_size = scales.least_x or 1.0, scales.max_c or 1.0
+    worst_gap, dual_residual = max(abs(d - p), gap), math.hypot(R_d, r_f)
+    measures = Measures(
+        objective=p,
+        dual_objective=d,
+        complementarity=gap,
+        primal_error=r_p / (1 + scales.max_b),
+        dual_error=dual_residual / (1 + scales.max_c),
+        gap_error=worst_gap / (1 + abs(p) + abs(d)),
+        relative_dual=dual_residual / c_size,
+        relative_gap=worst_gap / (x_size * c_size + abs(p) + abs(d)),
+        primal_residual=unit_r_p,
+        y_norm=y_norm,
+        y_ray_error=ray * scales.least_x / -d if d < 0 else math.inf,
+        X_ray_error=unit_image * scales.norm_c / p if p > 0 else math.inf,
+    )
+    negligible = R_d <= _ROUNDING * (S_norm + scales.norm_c)
+    return Residuals(primal, None if negligible else dual, free), measures

@@ -1,0 +1,107 @@
+"""One test body for every cone: its interior, its scaling, its step lengths and its corrector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from gpuipm.backend import CPU
+from gpuipm.backend.arrays import to_host
+from gpuipm.sdp.cones.nonnegative import Nonnegative
+from gpuipm.sdp.cones.semidefinite import Semidefinite
+from gpuipm.sdp.model.constraints import Constraints
+
+COUNT = 3
+
+
+@dataclass
+class Case:
+    """A cone, and its barrier on the side of S by a plain formula: infinite outside."""
+
+    kind: type
+    order: int
+    barrier: object
+
+
+def log_det(stack):
+    values = np.linalg.eigvalsh(stack)
+    return -np.log(values).sum() if values.min() > 0 else np.inf
+
+
+CASES = [
+    Case(Nonnegative, 1, log_det),
+    Case(Semidefinite, 4, log_det),
+    Case(Semidefinite, 41, log_det),
+]
+
+
+@pytest.fixture(params=CASES, ids=lambda case: f"{case.kind.__name__}-{case.order}")
+def case(request):
+    return request.param
+
+
+def random_direction(case, rng):
+    noise = rng.standard_normal(case.kind(CPU, COUNT, case.order).centre(1.0)[0].shape)
+    return (noise + noise.swapaxes(1, 2) if noise.ndim == 3 else noise) / case.order**0.5
+
+
+def interior_pair(case, rng):
+    centre = case.kind(CPU, COUNT, case.order).centre(1.0)[0]
+    return (size * (centre + 0.15 * random_direction(case, rng)) for size in (3.0, 0.2))
+
+
+def scaling_at(engine, case, X, S):
+    cone, X, S = case.kind(engine, COUNT, case.order), engine.put(X), engine.put(S)
+    return cone.scaling(X, S, (cone.factor(X), cone.factor(S)), Constraints(), 0.0)
+
+
+def test_scaling_takes_S_to_X_and_is_symmetric(engine, case):
+    rng = np.random.default_rng(0)
+    X, S = interior_pair(case, rng)
+    scaling, (U, V) = scaling_at(engine, case, X, S), (random_direction(case, rng) for _ in "UV")
+    image, on_U, on_V = (to_host(scaling.apply(engine.put(M))) for M in (S, U, V))
+    np.testing.assert_allclose(image, X, atol=1e-10)
+    assert np.vdot(V, on_U) == pytest.approx(np.vdot(U, on_V))
+    assert np.vdot(U, on_U) > 0
+
+
+def test_the_longest_step_ends_on_the_boundary(engine, case):
+    rng = np.random.default_rng(1)
+    X, S = interior_pair(case, rng)
+    dS, cone = random_direction(case, rng) - S, case.kind(engine, COUNT, case.order)
+    scaling = scaling_at(engine, case, X, S)
+    dX, prediction = -X - to_host(scaling.apply(engine.put(dS))), scaling.predict(engine.put(dS))
+    dX_out = 3 * random_direction(case, rng) - X
+    primal, dual = engine.floats(*scaling.lowest(engine.put(dX_out), engine.put(dS)))
+    for share, inside in ((0.99, True), (1.01, False)):
+        assert np.isfinite(case.barrier(S - share / dual * dS)) == inside
+        assert (cone.factor(engine.put(S - share / dual * dS)) is not None) == inside
+        assert (cone.factor(engine.put(X - share / primal * dX_out)) is not None) == inside
+    exact = engine.floats(*scaling.lowest(engine.put(dX), engine.put(dS)))
+    assert engine.floats(*prediction.lowest, prediction.X_dS, prediction.dX_dS) == pytest.approx(
+        [*exact, np.vdot(X, dS), np.vdot(dX, dS)], rel=1e-6
+    )
+
+
+def test_the_corrector_has_the_barriers_derivatives(engine, case):
+    """On the central path X = -mu F'(S), Phi = mu F'' and K = mu F'''[dS, S + dS] / 2."""
+    rng, mu, h = np.random.default_rng(2), 0.7, 2e-4
+    X, S = interior_pair(case, rng)
+    U, dS = (0.1 * random_direction(case, rng) for _ in range(2))
+
+    def derivative(*directions, at=S):
+        if not directions:
+            return case.barrier(at)
+        ends = (derivative(*directions[1:], at=at + t * directions[0]) for t in (h, -h))
+        return (next(ends) - next(ends)) / (2 * h)
+
+    corrector = scaling_at(engine, case, X, S).predict(engine.put(dS)).corrector
+    shadow = to_host(corrector(1.0)) - to_host(corrector(0.0))
+    assert np.vdot(shadow, U) == pytest.approx(-derivative(U), rel=1e-5)
+    central, h = scaling_at(engine, case, mu * shadow, S), 2e-3
+    on_dS, K = (
+        to_host(central.apply(engine.put(dS))),
+        -to_host(central.predict(engine.put(dS)).corrector(0.0)),
+    )
+    assert np.vdot(U, on_dS) == pytest.approx(mu * derivative(U, dS), rel=1e-3)
+    assert np.vdot(U, K) == pytest.approx(mu * derivative(U, dS, S + dS) / 2, rel=1e-3)

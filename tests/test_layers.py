@@ -1,0 +1,65 @@
+"""Imports point one way, and no folder grows past what a newcomer can take in."""
+
+import ast
+import graphlib
+
+import pytest
+
+from tests.shared_data import ROOT
+
+PACKAGE = ROOT / "gpuipm"
+#: For a folder, its parts from the top down. A part may import only those in later rows.
+LAYERS = {
+    "": ["cli", "interfaces gallery", "io", "sdp flow discrepancy", "laplacian", "backend"],
+    "sdp": [
+        "solve",
+        "plan",
+        "prepared",
+        "methods",
+        "equations",
+        "model",
+        "cones presolve certificate",
+        "data result",
+    ],
+    "sdp.methods": ["cost_model", "primal_dual barrier", "tracker"],
+    "flow": ["solve", "methods crossover", "reduction", "network result search"],
+    "discrepancy": ["solve", "methods", "incumbent", "family"],
+    "backend": ["selection", "selfcheck", "cuda", "cpu", "base", "structures", "arrays"],
+}
+
+
+def imports():
+    """Each pair of a module and a module or name that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
+            elif isinstance(node, ast.Import):
+                yield from ((module, alias.name) for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_down(folder):
+    prefix = f"gpuipm.{folder}." if folder else "gpuipm."
+    depth = {part: i for i, row in enumerate(LAYERS[folder]) for part in row.split()}
+    uses = {}
+    for pair in imports():
+        user, used = (name.removeprefix(prefix).split(".")[0] for name in pair)
+        if all(name.startswith(prefix) for name in pair) and user != used:
+            assert user not in depth or used not in depth or depth[user] < depth[used], pair
+            uses.setdefault(user, set()).add(used)
+    assert len(uses) > 1
+    if folder:
+        graphlib.TopologicalSorter(uses).prepare()  # Raises if there is a cycle.
+
+
+def test_the_primal_dual_method_knows_no_cone_by_name():
+    used = {name for module, name in imports() if ".methods.primal_dual" in module}
+    assert {name.split(".")[3] for name in used if ".sdp.cones." in name} == {"base"}
+
+
+def test_folders_are_small_and_say_what_they_hold():
+    for index in PACKAGE.rglob("__init__.py"):
+        assert len(list(index.parent.glob("*.py"))) <= 12, index.parent
+        assert ast.get_docstring(ast.parse(index.read_text()))

@@ -24,7 +24,9 @@ _SETTLE_SECONDS = 0.15
 def use_threads(count: int | None) -> int:
     """Give every process started from now on the same threads; all cores by default."""
     count = count or os.cpu_count() or 1
-    os.environ.update(OMP_NUM_THREADS=str(count), OPENBLAS_NUM_THREADS=str(count))
+    os.environ.update(
+        OMP_NUM_THREADS=str(count), OPENBLAS_NUM_THREADS=str(count), RAYON_NUM_THREADS=str(count)
+    )
     return count
 
 

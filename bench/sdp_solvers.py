@@ -79,7 +79,10 @@ def warm_up_gpuipm() -> None:
     units = [scipy.sparse.coo_array(([1.0], ([i], [i])), shape=(n, n)) for i in range(n)]
     problem = gpuipm.SDP(np.eye(n, k=1) + np.eye(n, k=-1), units, np.ones(n))
     for method in ("auto", "primal-dual"):
-        gpuipm.solve_sdp(problem, method=method)
+        gpuipm.solve_sdp(problem, method=method, presolve=False)
+    n = 40 * n
+    chain = scipy.sparse.eye_array(n, n + 1) + scipy.sparse.eye_array(n, n + 1, k=1)
+    gpuipm.solve_sdp(gpuipm.SDP.from_blocks([(-np.ones(n + 1), chain)], np.ones(n)))
 
 
 def _gpuipm(path: Path, method: str) -> Run:

@@ -20,7 +20,7 @@ KERNEL void sparse_schur(
     const Index* constraint_pointers, const Index* constraint_pieces,
     const Index* piece_constraint, const Index* piece_block, const Index* piece_slot_end,
     const Index* piece_terms, const Index* block_pieces, const Index* block_slots,
-    const Index* slot_row, const Index* slot_column,
+    const Index* slot_row, const Index* slot_column, const Index* row_starts,
     const Index* weight_pointers, const Index* weight_slots, const double* weights,
     const Index* u_pointers, const Index* u_columns, const double* u_values,
     const Index* v_pointers, const Index* v_columns, const double* v_values,
@@ -59,7 +59,7 @@ KERNEL void sparse_schur(
                     sum += weights[e] * at_slots[weight_slots[e] - first];
                 }
                 const Index i = piece_constraint[other];
-                out[i < j ? j * m + i : i * m + j] += 0.5 * sum;
+                out[i < j ? row_starts[j] + i : row_starts[i] + j] += 0.5 * sum;
             }
         }
     }

@@ -67,3 +67,8 @@ def run_pointers(sorted_keys: Array, size: int) -> Array:
 def stable_order(keys: Array) -> Array:
     """The permutation that sorts `keys` and keeps ties in their order."""
     return array_module(keys).argsort(keys, kind="stable")
+
+
+def count_up(counts: Array) -> Array:
+    """0, 1, ..., c - 1 for each count c, on the host."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from gpuipm.backend.arrays import Array, to_module
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
 
 T = TypeVar("T")
 
@@ -117,7 +117,25 @@ class Backend(ABC):
 
     @abstractmethod
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
-        """Add <A_i, L A_j R> to the lower triangle of `out`, for symmetric stacks L and R."""
+        """Add <A_i, L A_j R> to `out` where the plan says, for symmetric stacks L and R."""
+
+    @abstractmethod
+    def adder(self, positions: Array) -> Callable[[Array, Array], None]:
+        """The function that does out[positions] += values, for host positions that may repeat."""
+
+    @abstractmethod
+    def sparse_factorize(
+        self, plan: Supernodes, values: Array, least: float, instead: float
+    ) -> None:
+        """Overwrite a matrix's lower triangle with its factor.
+
+        A pivot that is not above the share `least` of the sizes of all that went into it is
+        replaced by the share `instead` of them, or by 1 if they are zero.
+        """
+
+    @abstractmethod
+    def sparse_solve(self, plan: Supernodes, factor: Array, rhs: Array) -> Array:
+        """Solve with that factor, for a vector."""
 
     @abstractmethod
     def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:

@@ -83,6 +83,8 @@ def _cases() -> Iterator[_Case]:
         yield "preconditioner", _precondition, (u,)
         yield "cg_advance", _cg_advance, (u, v)
         yield "score_flips", lambda on, *a: on.score_flips(*a), (g[0], g[0, :2], g[0, 1:3], u[:2])
+        yield "adder", _add_twice, (u,)
+        yield "sparse_factorize", _sparse_solve, (definite[0], u)
         yield "cg_turn", _cg_turn, (u, v)
         yield "add_sparse_schur", _schur, (_row_plan(n), definite[:1], stacks[0, :1])
 
@@ -108,6 +110,32 @@ def _schur(on: Backend, plan: SchurPlan, left: Array, right: Array) -> Array:
     out = on.xp.zeros(left.shape[1:])
     on.add_sparse_schur(out, plan, left, right)
     return out
+
+
+def _add_twice(on: Backend, values: Array) -> Array:
+    out = on.xp.ones(len(values))
+    on.adder(np.arange(len(values)) // 2)(out, values)
+    return out
+
+
+def _sparse_solve(on: Backend, matrix: Array, rhs: Array) -> Array:
+    """A matrix with pivots of both signs, in which the first two unknowns do not meet."""
+    import scipy.sparse
+
+    from gpuipm.backend.cpu import symbolic
+
+    n, signs = len(rhs), np.where(np.arange(len(rhs)) % 3, 1.0, -1.0)
+    rows, columns = np.nonzero(
+        np.tri(n, dtype=bool) & (np.eye(n, dtype=bool) | (np.arange(n) > 1)[:, None])
+    )
+    half = scipy.sparse.csr_array((rows != columns, (rows, columns)))
+    plan = symbolic.supernodes(symbolic.tree_of(half + half.T, np.arange(n)), signs)
+    values = np.zeros(plan.size)
+    entries = to_host(matrix)[rows, columns] * np.where(rows == columns, n * signs[rows], 1)
+    values[symbolic.Positions(plan)(rows, columns)] = entries
+    factor, plan = on.put(values), on.put(plan)
+    on.sparse_factorize(plan, factor, 0.0, 1.0)
+    return on.sparse_solve(plan, factor, rhs)
 
 
 def _precondition(on: Backend, b: Array) -> Array:
@@ -146,5 +174,6 @@ def _row_plan(n: int) -> SchurPlan:
         piece_terms=ends,
         u=Csr(ends, first, ones),
         v=Csr(ends, each, ones),
+        row_starts=n * each,
         max_slots=n,
     )

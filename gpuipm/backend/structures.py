@@ -65,6 +65,8 @@ class SchurPlan:
     piece_terms: Array
     u: Csr
     v: Csr
+    #: H_ij, for constraints i >= j, goes to place row_starts[i] + j of the flattened output.
+    row_starts: Array
     #: The most slots that one block has.
     max_slots: int
 
@@ -81,3 +83,45 @@ class Elimination:
     order: Array
     shares: Csr
     inverse_pivots: Array
+
+
+@dataclass(frozen=True)
+class Supernodes:
+    """The layout of a sparse factor L, with a matrix's lower triangle = L diag(signs) L'.
+
+    Rows and columns count in the order of elimination. A *panel* is a run of columns, stored as a
+    dense row-major matrix on the rows where any has an entry. Its first rows are its own columns.
+    """
+
+    #: For each column: the unknown that it eliminates, its pivot's sign, and its panel.
+    order: Array
+    signs: Array
+    panel: Array
+    #: Where each panel's columns, rows and values begin, and where the last one's end.
+    first: Array
+    row_pointers: Array
+    rows: Array
+    offsets: Array
+    #: Panel p is updated by its run of these. Each names an earlier panel, and the run of `rows`
+    #: in which that meets p's columns.
+    update_pointers: Array
+    update_source: Array
+    update_begin: Array
+    update_end: Array
+    #: Panels and columns by their height in the tree, and where each level begins in the two.
+    panels_by_level: Array
+    columns_by_level: Array
+    levels: tuple[tuple[int, int], ...]
+    #: The number of values, and the most rows that a panel has.
+    size: int
+    tallest: int
+
+    @property
+    def layout(self) -> tuple[Array, Array, Array, Array]:
+        """The panels' arrays, in the order that loops and kernels take them."""
+        return self.first, self.row_pointers, self.rows, self.offsets
+
+    @property
+    def updates(self) -> tuple[Array, Array, Array, Array]:
+        """The updates' arrays, likewise."""
+        return self.update_pointers, self.update_source, self.update_begin, self.update_end

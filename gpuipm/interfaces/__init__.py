@@ -6,6 +6,6 @@ from types import ModuleType
 
 def __getattr__(name: str) -> ModuleType:
     """Import each on first use, since each needs a library that may not be installed."""
-    if name not in ("cvxpy", "networkx"):
+    if name not in ("cvxpy", "networkx", "picos"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.{name}")

@@ -167,7 +167,7 @@ def _single_block(n: int, parts: list[Any], b: Array) -> SDP:
     matrix, row, column, value = map(
         np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
     )
-    return problem_of(Form.of([n], Entries(matrix, 0 * row, row, column, value)[value != 0], b))
+    return problem_of(Form((n,), Entries(matrix, 0 * row, row, column, value)[value != 0], b))
 
 
 def _optimum(result: SDPResult) -> float:

@@ -10,7 +10,8 @@ from gpuipm.io.sdpa.dense import dense_count, read_dense
 from gpuipm.io.sdpa.header import Header, lines, read_header
 from gpuipm.io.sdpa.sparse import check_extensions, read_sparse, write_sparse
 from gpuipm.io.source import decode, read_bytes
-from gpuipm.sdp.data.problem import SDP, form_of
+from gpuipm.sdp.data.arrows import Arrows
+from gpuipm.sdp.data.problem import SDP, arrows_of, form_of
 
 #: A sparse file is told by this many lines of five numbers.
 _LINES_TO_TELL = 8
@@ -50,11 +51,15 @@ def write_sdp(path: FilePath, problem: SDP) -> None:
     """Write an SDPA sparse file, whole or not at all. .gz, .bz2 and .xz are compressed.
 
     The format has no free variables: each u is written as u+ - u-, in a last diagonal block.
-    A complex block is written in its real form, and a minimisation as max <-C, X>.
+    A complex block is written in its real form, a second-order cone as an arrow-shaped block, and a
+    minimisation as max <-C, X>.
     """
     if isinstance(path, SDP) or not isinstance(problem, SDP):
         raise InputError("write_sdp takes the name of a file, and then an SDP")
-    write_sparse(path, form_of(problem))
+    form = form_of(problem)
+    if form.columns.exponential or form.quadratic is not None:
+        raise InputError("an SDPA file cannot hold an exponential cone or a quadratic objective")
+    write_sparse(path, (arrows_of(problem) or Arrows(len(form.sizes))).expand(form))
 
 
 def _is_dense(suffix: str, text: str, header: Header) -> bool:

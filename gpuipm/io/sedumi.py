@@ -1,11 +1,9 @@
 """SeDuMi's .mat files: min c'x subject to A x = b and x in the cone K.
 
 x lists K.f free variables, K.l non-negative ones, second-order cones K.q, rotated ones K.r, and
-semidefinite matrices K.s, column by column. A second-order cone becomes the block on which the
-dual asks an arrow matrix to be semidefinite.
+semidefinite matrices K.s, column by column.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,8 @@ from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.matlab import read_variables
 from gpuipm.io.notes import Notes
 from gpuipm.memory import require_host_memory
+from gpuipm.sdp.data.arrows import Arrows
+from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form, matrix_bytes
 from gpuipm.sdp.data.hermitian import embed
@@ -85,7 +85,7 @@ def _convert(variables: dict[str, Any]) -> SDP:
         raise InputError(
             f"K describes {length} variables, but c has {len(c)}, b has {len(b)} and A is {A.shape}"
         )
-    sizes = [-sum(l)] * bool(l) + q + [n - 1 for n in r] + s
+    sizes = [-sum(l)] * bool(l) + s
     require_host_memory(2 * matrix_bytes(sizes), "X and S")
 
     # As in SeDuMi, each constraint is a column a of At, and says Re(a* x) = b.
@@ -98,34 +98,30 @@ def _convert(variables: dict[str, Any]) -> SDP:
     columns = scipy.sparse.hstack([cost, At, 1j * At[:, imaginary]], format="csr")
     b = np.append(b.real, b.imag[imaginary])
 
-    require_host_memory(8 * sum(f) * (len(b) + 1), "the free variables' coefficients")
-    free, start = columns[: sum(f)].real.T.toarray(order="C"), sum(f)
-    first_psd = len(sizes) - len(s)
+    first_cone, first_psd = sum(f + l), len(sizes) - len(s)
+    arrows, lengths = Arrows(first_psd, len(r)), np.array(q + r, np.int64)
+    outside = columns[np.r_[first_cone : first_cone + lengths.sum(), : sum(f)]].real.T
+    if r:
+        outside = outside @ arrows.rotation(lengths, outside.shape[1])
     hermitian = {first_psd + k - 1 for k in _field(variables, "scomplex") if k <= len(s)}
+    starts = [sum(f)] * bool(l) + np.cumsum(
+        [first_cone + lengths.sum(), *(n * n for n in s)]
+    ).tolist()
     parts = []
-    for block, (count, to_matrix) in enumerate(_cones(sum(l), q, r, s)):
-        part = columns[start : start + count]
-        part = (to_matrix @ (part if block in hermitian else part.real)).tocoo()
-        parts.append(_hermitian_part(part, block, sizes[block], block in hermitian))
-        start += count
-    real_sizes = [2 * n if block in hermitian else n for block, n in enumerate(sizes)]
-    form = Form.of(real_sizes, Entries.join(np, parts), b, (free[0], free[1:]), None, hermitian)
-    return problem_of(form, minimize=True)
-
-
-def _cones(scalars: int, q: list[int], r: list[int], s: list[int]) -> Iterator[tuple[int, Any]]:
-    """For each block, its number of variables and the map from those to its flattened matrix."""
-    if scalars:
-        yield scalars, scipy.sparse.eye_array(scalars, format="csr")
-    for count, n, rotated in [(n, n, 0) for n in q] + [(n, n - 1, 1) for n in r]:
-        # [[t, z'], [z, t I]] for |z| <= t, and [[2 t, z'], [z, u I]] for |z|^2 <= 2 t u.
-        rest = np.arange(1, n)
-        places = np.concatenate([[0], rest * (n + 1), rest, rest * n])
-        variables = np.concatenate([[0], 0 * rest + rotated, rest + rotated, rest + rotated])
-        values = np.append(1.0 + rotated, np.ones(3 * len(rest)))
-        yield count, scipy.sparse.coo_array((values, (places, variables)), (n * n, count))
-    for n in s:
-        yield n * n, scipy.sparse.eye_array(n * n, format="csr")
+    for block, (n, start) in enumerate(zip(sizes, starts, strict=False)):
+        part = columns[start : start + (n * n if n > 0 else -n)]
+        part = (part if block in hermitian else part.real).tocoo()
+        parts.append(_hermitian_part(part, block, n, block in hermitian))
+    real_sizes = tuple(2 * n if block in hermitian else n for block, n in enumerate(sizes))
+    form = Form(
+        real_sizes,
+        Entries.join(np, parts),
+        b,
+        Columns.of(outside, lengths),
+        {},
+        frozenset(hermitian),
+    )
+    return problem_of(form, minimize=True, arrows=arrows if len(lengths) else None)
 
 
 def _hermitian_part(columns: Any, block: int, n: int, is_complex: bool) -> Entries:

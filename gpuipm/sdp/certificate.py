@@ -5,10 +5,14 @@ a fault in those can make a solve fail, but cannot make it lie.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.backend.arrays import array_module, sum_by
+from gpuipm.sdp.data.cliques import Cliques
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import Layout
 from gpuipm.sdp.data.maps import CallerMaps
 from gpuipm.sdp.data.scales import Scales
@@ -20,6 +24,8 @@ RAY_TOL = 1e-8
 _EPSILON = 2.0**-52
 #: Above this order a Cholesky factorisation is tried before the far dearer eigenvalues.
 _CHOLESKY_FIRST = 64
+#: A point inside both the exponential cone and its dual, and the halvings that measure along it.
+_INSIDE, _BISECTIONS = (-1.0, 0.5, 1.25), 60
 
 
 @dataclass(frozen=True)
@@ -27,10 +33,13 @@ class Verdict:
     """A point in the caller's layout, and what it proves."""
 
     status: SDPStatus
-    point: Point
+    point: Solution
     objective: float
     dual_objective: float
     errors: tuple[float, ...]
+    #: If X and S are held as pieces: which, and how negative an eigenvalue of one of X's is.
+    cliques: Cliques | None = None
+    negativity: float = 0.0
 
     @property
     def is_proof(self) -> bool:
@@ -44,28 +53,40 @@ class Verdict:
 
 
 class Checker:
-    """Judges points whose X and S are flat vectors in the caller's layout."""
+    """Judges points whose X and S are flat vectors: in the caller's layout, or as pieces."""
 
-    def __init__(self, problem: Form, scales: Scales, backend: Backend) -> None:
+    def __init__(
+        self, problem: Form, scales: Scales, backend: Backend, cliques: Cliques | None = None
+    ) -> None:
         """`backend` must be the one whose arrays the problem holds."""
         self._problem, self._scales, self._backend = problem, scales, backend
-        self._maps = CallerMaps(problem, backend)
-        self._layout = self._maps.layout
+        self._maps, self._cliques = CallerMaps(problem, backend, cliques), cliques
 
-    def solution(self, point: Point, tol: float) -> Verdict:
+    def solution(self, point: Solution, tol: float) -> Verdict:
         """Judge a point by its six DIMACS errors."""
-        problem, backend = self._problem, self._backend
-        p, image = self._maps.apply(point.X, point.free)
-        slack, free_slack = self._maps.combine(point.y, cost=-1.0)
-        slack -= point.S
-        d, gap = backend.floats(backend.dot(problem.b, point.y), backend.dot(point.X, point.S))
-        primal, *dual = backend.norms(image - problem.b, slack, free_slack)
-        beta, gamma, size = 1 + self._scales.max_b, 1 + self._scales.max_c, 1 + abs(p) + abs(d)
+        problem, backend, dot = self._problem, self._backend, self._backend.dot
+        point = self._agreeing(point)
+        (p, image), pull = self._maps.apply(point.X, point.x), self._maps.quadratic(point.y)
+        slack, column_slack = self._maps.combine(point.y, cost=-1.0)
+        slack -= self._cliques.summed(point.S) if self._cliques else point.S
+        d, half, gap = backend.floats(
+            dot(problem.b, point.y),
+            dot(point.y, pull) / 2,
+            dot(point.X, point.S) + dot(point.x, point.s),
+        )
+        p, d = p - half + problem.offset, d + half + problem.offset
+        primal, *dual = backend.norms(image - pull - problem.b, slack, column_slack - point.s)
+        beta = 1 + max(self._scales.max_b, float(abs(pull).max()) if len(pull) else 0.0)
+        gamma, size, negativity = (
+            1 + self._scales.max_c,
+            1 + abs(p) + abs(d),
+            self._negativity(point.X),
+        )
         errors = (
             primal / beta,
-            self._negativity(point.X) / beta,
+            max(negativity, self._outside(point.x, dual=False)) / beta,
             math.hypot(*dual) / gamma,
-            self._negativity(point.S) / gamma,
+            max(self._negativity(point.S, summed=True), self._outside(point.s, dual=True)) / gamma,
             (d - p) / size,
             gap / size,
         )
@@ -74,45 +95,103 @@ class Checker:
             status = SDPStatus.OPTIMAL
         elif all(abs(error) <= NEAR_OPTIMAL_TOL for error in errors):
             status = SDPStatus.NEAR_OPTIMAL
-        return Verdict(status, point, p, d, errors)
+        return Verdict(status, point, p, d, errors, self._cliques, negativity)
 
-    def y_ray(self, y: Array) -> Verdict | None:
-        """Accept y if b'y < 0 and sum y_i A_i is semidefinite: then no X is feasible."""
-        backend, xp = self._backend, self._backend.xp
-        d = float(backend.dot(self._problem.b, y))
+    def y_ray(self, point: Solution) -> Verdict | None:
+        """Accept y if b'y < 0, P y = 0 and A'y is in the dual cones: then no X is feasible."""
+        backend, xp, scales = self._backend, self._backend.xp, self._scales
+        d = float(backend.dot(self._problem.b, point.y))
         if not d < 0:
             return None
-        y = y / -d
-        S, free = self._maps.combine(y, cost=0.0)
-        leak, size = backend.norms(free, y * self._scales.rows)
-        if not (self._negativity(S) + leak + _EPSILON * size) * self._scales.least_x <= RAY_TOL:
+        y, leak = point.y / -d, 0.0
+        S, s = self._maps.combine(y, cost=0.0)
+        if self._cliques:  # Only the method's pieces show that the sum is semidefinite.
+            leak, S = backend.norms(S - self._cliques.summed(point.S / -d))[0], point.S / -d
+        pulled, size = backend.norms(
+            self._maps.quadratic(y) / scales.quadratic_rows, y * scales.rows
+        )
+        leak += pulled + self._negativity(S, summed=True) + self._outside(s, dual=True)
+        if not (leak + _EPSILON * size) * scales.least_x <= RAY_TOL:
             return None
-        point = Point(xp.zeros(len(S)), xp.zeros(len(free)), y, S)
-        errors = self.solution(point, 0.0).errors
-        return Verdict(SDPStatus.PRIMAL_INFEASIBLE, point, -math.inf, -math.inf, errors)
+        verdict = self.solution(Solution(xp.zeros(len(S)), xp.zeros(len(s)), y, S, s), 0.0)
+        return replace(
+            verdict,
+            status=SDPStatus.PRIMAL_INFEASIBLE,
+            objective=-math.inf,
+            dual_objective=-math.inf,
+        )
 
-    def X_ray(self, X: Array, free: Array) -> Verdict | None:
-        """Accept a semidefinite X if <C, X> > 0 and A(X) = 0: then no y is feasible."""
-        backend, xp = self._backend, self._backend.xp
-        p, image = self._maps.apply(X, free)
+    def X_ray(self, point: Solution) -> Verdict | None:
+        """Accept X in the cones if <C, X> > 0 and A(X) = 0: then no y is feasible."""
+        backend, xp, point = self._backend, self._backend.xp, self._agreeing(point)
+        p, image = self._maps.apply(point.X, point.x)
         if not p > 0:
             return None
-        X, free = X / p, free / p
-        leak, size = backend.norms(image / (p * self._scales.rows), X)
-        if not (self._negativity(X) + leak + _EPSILON * size) * self._scales.norm_c <= RAY_TOL:
+        X, x = point.X / p, point.x / p
+        leak, *sizes = backend.norms(
+            image / (p * self._scales.rows), X, x[: self._problem.columns.coned]
+        )
+        leak += self._negativity(X) + self._outside(x, dual=False)
+        if not (leak + _EPSILON * sum(sizes)) * self._scales.norm_c <= RAY_TOL:
             return None
-        point = Point(X, free, xp.zeros(len(image)), xp.zeros(len(X)))
-        errors = self.solution(point, 0.0).errors
-        return Verdict(SDPStatus.DUAL_INFEASIBLE, point, math.inf, math.inf, errors)
+        verdict = self.solution(
+            Solution(X, x, xp.zeros(len(image)), xp.zeros(len(X)), xp.zeros(len(x))), 0.0
+        )
+        return replace(
+            verdict, status=SDPStatus.DUAL_INFEASIBLE, objective=math.inf, dual_objective=math.inf
+        )
 
-    def _negativity(self, flat: Array) -> float:
-        """max(0, -lambda_min) of a block-diagonal matrix."""
-        backend, worst = self._backend, 0.0
+    def _agreeing(self, point: Solution) -> Solution:
+        """With X's pieces made parts of one matrix."""
+        return replace(point, X=point.X[self._cliques.owner]) if self._cliques else point
+
+    def _negativity(self, flat: Array, *, summed: bool = False) -> float:
+        """max(0, -lambda_min) of a block-diagonal matrix; or a bound on it, for a sum of pieces."""
+        backend, layout, worst = self._backend, self._maps.layout, 0.0
         if not backend.xp.isfinite(flat).all():
             return math.inf
-        for group in Layout(self._layout, self._layout.cone).groups:
-            stack = flat[self._layout.stack_positions(backend.xp, group.members)]
+        for group in Layout(layout, layout.cone).groups:
+            stack = flat[layout.stack_positions(backend.xp, group.members)]
             if group.order <= _CHOLESKY_FIRST or backend.cholesky(stack) is None:
                 values = stack if group.order == 1 else backend.eigvalsh(stack)
                 worst = max(worst, -float(values.min()))
-        return worst
+        return worst * (
+            int(np.bincount(self._cliques.members).max()) if summed and self._cliques else 1
+        )
+
+    def _outside(self, x: Array, *, dual: bool) -> float:
+        """How far the columns' values are outside their cones, or the duals of those."""
+        columns, backend, xp = self._problem.columns, self._backend, self._backend.xp
+        if not len(columns):
+            return 0.0
+        if not xp.isfinite(x).all():
+            return math.inf
+        worst = backend.norms(x[columns.coned :])[0] if dual else 0.0
+        if count := len(columns.lengths):
+            first = backend.put(np.cumsum(columns.lengths) - columns.lengths)
+            squares = x[: columns.second_order] ** 2
+            squares[first] = 0.0
+            radii = xp.sqrt(
+                sum_by(backend.put(np.repeat(np.arange(count), columns.lengths)), squares, count)
+            )
+            worst = max(worst, float((radii - x[first]).max()))
+        triples = x[columns.second_order : columns.coned].reshape(-1, 3)
+        return max(worst, _exponential_shortfall(triples, dual=dual)) if len(triples) else worst
+
+
+def _exponential_shortfall(triples: Array, *, dual: bool) -> float:
+    """The least multiple of a fixed inner point that brings every triple inside, from above."""
+
+    def is_inside(t: float) -> bool:
+        u, v, w = (triples[:, i] + t * _INSIDE[i] for i in range(3))
+        x, y, z = (u - v, -u, w) if dual else (u, v, w)
+        with np.errstate(all="ignore"):
+            return bool(((y > 0) & (y * array_module(y).log(z / y) >= x)).all())
+
+    low, high = 0.0, 1e3 * float(abs(triples).max())
+    if is_inside(low):
+        return low
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if is_inside(middle) else (middle, high)
+    return high

@@ -10,6 +10,7 @@ from gpuipm.sdp.certificate import Verdict
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.long_step import solve_dual_barrier
+from gpuipm.sdp.methods.primal_dual.homogeneous import solve_homogeneous
 from gpuipm.sdp.methods.primal_dual.mehrotra import solve_primal_dual
 from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.model.model import Model
@@ -37,6 +38,9 @@ def _steps(method: str, model: Model) -> Iterator[tuple[str, Runner]]:
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)
         yield "dual-barrier", functools.partial(solve_dual_barrier, wary=wary)
+    if len(model.cones) > len(model.groups) or model.is_quadratic:
+        yield "primal-dual", solve_homogeneous
+        return
     yield "primal-dual", solve_primal_dual
 
 
@@ -48,13 +52,13 @@ def _attempts(
     tol: float,
     presolve: bool,
 ) -> Iterator[Attempt]:
-    prepared = Prepared(form, engine, tol, presolve=presolve)
+    prepared = Prepared(form, engine, tol, presolve=presolve, blocks_only=method == "dual-barrier")
     for name, run in _steps(method, prepared.model):
         outcome = run(prepared.model, monitor, prepared.tol)
         declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
         if not declined or method != "auto" or name == "primal-dual":
             yield Attempt(name, prepared.certify(outcome), outcome.stop_reason)
-    if outcome.stop_reason is StopReason.CONVERGED and prepared.reductions:
+    if outcome.stop_reason is StopReason.CONVERGED and prepared.is_changed:
         # The presolved problem was solved, but its answer did not carry over.
         yield from _attempts(form, engine, monitor, name, tol, presolve=False)
 

@@ -1,7 +1,9 @@
 """What `solve_sdp` returns."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Any
 
 from gpuipm.backend import Array
 from gpuipm.pickling import Stored
@@ -60,6 +62,23 @@ class SDPIteration(Stored):
         )
 
 
+class _FormedOnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: object, owner: type | None = None) -> list[Array]:
+        if result is None:
+            raise AttributeError(self._name)  # This tells `dataclass` that there is no default.
+        if callable(value := vars(result)[self._name]):
+            value = vars(result)[self._name] = value()
+        return value
+
+    def __set__(self, result: object, value: list[Array] | Callable[[], list[Array]]) -> None:
+        vars(result)[self._name] = value
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SDPResult(Stored):
     """A solution, a ray that proves there is none, or the best iterate found.
@@ -75,6 +94,7 @@ class SDPResult(Stored):
         X: One array a block, in the caller's order; a vector for a diagonal block. If dual
             infeasible, X and `free` are a ray: A(X) + F u = 0 and <C, X> + c'u = 1.
         free: The free variables u.
+        second_order, exponential: The variables of each of those cones.
         y: The dual variables. If primal infeasible, y is a ray: b'y = -1, F'y = 0, and
             sum y_i A_i, which S then holds, is positive semidefinite.
         S: sum y_i A_i - C, shaped like X.
@@ -89,14 +109,22 @@ class SDPResult(Stored):
     objective: float
     dual_objective: float
     errors: tuple[float, ...]
-    X: list[Array]
+    X: _FormedOnDemand = _FormedOnDemand()
     free: Array
+    second_order: list[Array] = field(default_factory=list)
+    exponential: list[Array] = field(default_factory=list)
     y: Array
-    S: list[Array]
+    S: _FormedOnDemand = _FormedOnDemand()
     method: str
     backend: str
     iterations: int
     history: tuple[SDPIteration, ...]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in list(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"second_order": [], "exponential": []} | state)
 
     def __repr__(self) -> str:
         return (

@@ -1,19 +1,24 @@
 """`solve_sdp`: check the options, try methods in turn, and return the best certified answer."""
 
+import functools
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend import Backend
+from gpuipm.backend import Array, Backend
 from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.errors import InputError
+from gpuipm.memory import host_memory, require_host_memory
 from gpuipm.options import check_choice, check_positive
 from gpuipm.progress import Monitor
-from gpuipm.sdp.certificate import Checker
-from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.certificate import Checker, Verdict
+from gpuipm.sdp.data.arrows import Arrows
+from gpuipm.sdp.data.form import Form, matrix_bytes
 from gpuipm.sdp.data.hermitian import folded
 from gpuipm.sdp.data.layout import CallerLayout
-from gpuipm.sdp.data.problem import SDP, form_of
+from gpuipm.sdp.data.problem import SDP, arrows_of, form_of
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.embedding import Embedding
@@ -26,6 +31,8 @@ METHODS = ("auto", "primal-dual", "dual-barrier", "short-step")
 
 #: The embedding's gap ends at delta^2, so float64 allows little less than this.
 _DEFAULT_DELTA = 1e-5
+#: Cones are shown as arrows if this many of each would fit in memory: X, S, and room to spare.
+_ARROW_COPIES = 4
 
 
 def solve_sdp(
@@ -75,6 +82,10 @@ def solve_sdp(
     check_positive("tol", tol, below=1)
     _check_short_step_options(method, delta, radius)
     form = form_of(problem)
+    if method in ("dual-barrier", "short-step") and (
+        form.columns.exponential or form.quadratic is not None
+    ):
+        raise InputError(f"{method} takes no exponential cone or quadratic objective: use 'auto'")
     monitor = Monitor(
         verbose=verbose,
         callback=callback,
@@ -116,35 +127,66 @@ def _short_step(
     radius: float | None,
 ) -> Attempt:
     home = home_of(problem.b)
-    embedding = Embedding(problem, home, delta, radius)
+    arrows = Arrows(len(problem.sizes))
+    embedding = Embedding(arrows.expand(problem), home, delta, radius)
     model = Prepared(embedding.problem, engine, tol, presolve=False).model
     outcome = solve_short_step(model, monitor, delta)
     point = embedding.restore(home.put(outcome.point or model.zero_point()))
-    verdict = Checker(problem, Scales.of(problem), home).solution(point, tol)
+    verdict = Checker(problem, Scales.of(problem), home).solution(
+        arrows.contract(problem, point), tol
+    )
     return Attempt("short-step", verdict, outcome.stop_reason)
 
 
 def _result(
     problem: SDP, attempt: Attempt, engine: Backend, monitor: Monitor[SDPIteration]
 ) -> SDPResult:
-    verdict, layout = attempt.verdict, CallerLayout(form_of(problem).sizes)
-    X = layout.split(verdict.point.X)
-    S = layout.split(verdict.point.S)
-    sign = -1 if problem.minimize else 1
-    for block in form_of(problem).complex_blocks:
-        X[block], S[block] = folded(X[block]), folded(S[block]) / 2
+    verdict, form, sign = attempt.verdict, form_of(problem), -1 if problem.minimize else 1
+    columns, arrows, x = form.columns, arrows_of(problem), verdict.point.x
+    if arrows and arrows.rotated:
+        rotation = arrows.rotation(columns.lengths, len(columns))
+        x = rotation @ x
+        verdict = replace(verdict, point=replace(verdict.point, x=x, s=rotation @ verdict.point.s))
+    # Where X and S were not held whole, forming them can cost more than the solve did.
+    both = functools.cache(lambda: _blocks(form, arrows, verdict))
+    is_held = not (arrows or verdict.cliques)
     return SDPResult(
         status=verdict.status,
         stop_reason=attempt.stop_reason,
         objective=sign * verdict.objective + 0.0,  # Never -0.0.
         dual_objective=sign * verdict.dual_objective + 0.0,
         errors=verdict.errors,
-        X=X,
-        free=verdict.point.free,
+        X=both()[0] if is_held else lambda: both()[0],
+        free=x[columns.coned :],
+        second_order=_split(x, columns.lengths),
+        exponential=list(x[columns.second_order : columns.coned].reshape(-1, 3)),
         y=sign * verdict.point.y,
-        S=S,
+        S=both()[1] if is_held else lambda: both()[1],
         method=attempt.method,
         backend=engine.name,
         iterations=monitor.iterations,
         history=tuple(monitor.history),
     )
+
+
+def _split(x: Array, lengths: Array) -> list[Array]:
+    return [x[start:end] for start, end in itertools.pairwise([0, *np.cumsum(lengths).tolist()])]
+
+
+def _blocks(form: Form, arrows: Arrows | None, verdict: Verdict) -> tuple[list[Array], list[Array]]:
+    """X and S as the caller knows them: whole, complex where they were, and with any arrows."""
+    point, layout, lengths = verdict.point, CallerLayout(form.sizes), form.columns.lengths
+    flat = point.X, point.S
+    if cliques := verdict.cliques:
+        require_host_memory(2 * matrix_bytes(form.sizes), "X and S as dense matrices")
+        flat = cliques.completed(point.X, verdict.negativity), cliques.added_up(point.S)
+    X, S = map(layout.split, flat)
+    for block in form.complex_blocks:
+        X[block], S[block] = folded(X[block]), folded(S[block]) / 2
+    if arrows:
+        cones = _split(point.x, lengths), _split(point.s, lengths)
+        if _ARROW_COPIES * matrix_bytes(arrows.orders(lengths).tolist()) <= host_memory():
+            cones = arrows.matrices(lengths, point.x, point.s)
+        at = slice(arrows.position, arrows.position)
+        X[at], S[at] = cones
+    return X, S

@@ -19,7 +19,7 @@ from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import loops, panels
 from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
 from gpuipm.memory import require_host_memory
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
@@ -244,18 +244,27 @@ class CpuBackend(Backend):
         return out
 
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
-        loops.add_sparse_schur(
-            out,
-            np.ascontiguousarray(left),
-            np.ascontiguousarray(right),
-            plan.constraint_pieces,
-            (plan.piece_constraint, plan.piece_block, plan.piece_slot_end, plan.piece_terms),
-            (plan.block_pieces, plan.block_slots),
-            (plan.slot_row, plan.slot_column),
-            plan.weights.arrays,
-            plan.u.arrays,
-            plan.v.arrays,
-        )
+        from gpuipm.backend.cpu import schur  # This and `supernodal` load Numba.
+
+        schur.add_sparse_schur(out, plan, left, right)
+
+    def adder(self, positions: Array) -> Callable[[Array, Array], None]:
+        return lambda out, values: np.add.at(out, positions, values)
+
+    def sparse_factorize(
+        self, plan: Supernodes, values: Array, least: float, instead: float
+    ) -> None:
+        from gpuipm.backend.cpu import supernodal
+
+        supernodal.factorize(plan, values, least, instead)
+
+    def sparse_solve(self, plan: Supernodes, factor: Array, rhs: Array) -> Array:
+        from gpuipm.backend.cpu import supernodal
+
+        x, out = rhs[plan.order], np.empty(len(rhs))
+        supernodal.solve(*plan.layout, plan.signs, factor, x)
+        out[plan.order] = x
+        return out
 
     def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
         out = np.empty(len(x))

@@ -5,8 +5,11 @@ a `tiered` loop starts out as plain Python, and is compiled once that no longer 
 """
 
 import functools
+import os
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -89,3 +92,32 @@ def tiered(function: F) -> F:
     """
     loop: Any = TieredLoop(function)
     return loop
+
+
+def on_every_core(work: Callable[[int, int], None], most: float) -> None:
+    """Run work(share, shares) for each share, on as many threads as the BLAS has, up to `most`.
+
+    The threads last for this call only, so they are safe across a fork and beside a caller's own.
+    """
+    shares = max(1, min(_blas_pool().num_threads, int(most))) if most >= 2 else 1
+    if shares == 1:
+        return work(0, 1)
+    with ThreadPoolExecutor(shares - 1) as pool:
+        others = [pool.submit(work, share, shares) for share in range(1, shares)]
+        work(0, shares)
+        for other in others:
+            other.result()
+    return None
+
+
+@functools.cache
+def _blas_pool() -> Any:
+    """Its `num_threads` follows the caller's limits, whether set by a variable or at run time."""
+    import threadpoolctl
+
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return max(
+        pools,
+        key=lambda pool: pool.num_threads,
+        default=SimpleNamespace(num_threads=os.cpu_count() or 1),
+    )

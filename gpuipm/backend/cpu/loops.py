@@ -5,8 +5,6 @@ import numpy as np
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled, tiered
 
-_Sparse = tuple[Array, Array, Array]
-
 _TILE = 16
 #: An unsigned index spares Numba its test for a negative one, which can double a loop's speed.
 _at = np.uintp
@@ -45,61 +43,6 @@ def csr_times_matrix(pointers: Array, columns: Array, values: Array, x: Array, o
             value, source, target = values[entry], x[columns[entry]], out[row]
             for i in range(len(target)):
                 target[i] += value * source[i]
-
-
-@compiled
-def add_sparse_schur(
-    out: Array,
-    left: Array,
-    right: Array,
-    order: Array,
-    pieces: tuple[Array, Array, Array, Array],
-    blocks: tuple[Array, Array],
-    slots: tuple[Array, Array],
-    weights: _Sparse,
-    u: _Sparse,
-    v: _Sparse,
-) -> None:
-    """out_ij += <A_i, L A_j R>, as SchurPlan describes.
-
-    For a term u v' + v u', with a = L u, b = R v, c = L v and d = R u,
-    2 sym(L (u v' + v u') R) = a b' + b a' + c d' + d c'.
-    """
-    piece_constraint, piece_block, piece_slot_end, piece_terms = pieces
-    block_pieces, block_slots = blocks
-    slot_row, slot_column = slots
-    pointers, slot_of, weight = weights
-    n = left.shape[1]
-    a, b, c, d = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    at_slots = np.empty(len(slot_row))
-    for piece in order:
-        block = piece_block[piece]
-        first, end = _at(block_slots[block]), _at(piece_slot_end[piece])
-        for slot in range(first, end):
-            at_slots[slot] = 0.0
-        for term in range(piece_terms[piece], piece_terms[piece + 1]):
-            for i in range(n):
-                a[i] = b[i] = c[i] = d[i] = 0.0
-            for entry in range(u[0][term], u[0][term + 1]):
-                value, source = u[2][entry], u[1][entry]
-                for i in range(n):
-                    a[i] += value * left[block, source, i]
-                    d[i] += value * right[block, source, i]
-            for entry in range(v[0][term], v[0][term + 1]):
-                value, source = v[2][entry], v[1][entry]
-                for i in range(n):
-                    b[i] += value * right[block, source, i]
-                    c[i] += value * left[block, source, i]
-            for slot in range(first, end):
-                r, s = _at(slot_row[slot]), _at(slot_column[slot])
-                at_slots[slot] += a[r] * b[s] + b[r] * a[s] + c[r] * d[s] + d[r] * c[s]
-        j = _at(piece_constraint[piece])
-        for other in range(_at(block_pieces[block]), _at(piece + 1)):
-            total = 0.0
-            for entry in range(_at(pointers[other]), _at(pointers[other + _at(1)])):
-                total += weight[entry] * at_slots[_at(slot_of[entry])]
-            k = _at(piece_constraint[other])
-            out[max(j, k), min(j, k)] += 0.5 * total
 
 
 @tiered

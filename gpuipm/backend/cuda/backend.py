@@ -5,6 +5,7 @@ This is the only module that imports CuPy. The traps that it steps around are na
 
 import contextlib
 import importlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cuda.launcher import TILE, Launcher, blocks_for, lanes_for
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan
+from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
 from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.
@@ -166,7 +167,7 @@ class CudaBackend(Backend):
         return out
 
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
-        m, n = len(out), left.shape[-1]
+        m, n = len(plan.row_starts), left.shape[-1]
         width = 4 * n + plan.max_slots
         blocks = blocks_for(min(m, max(1, self.workspace_bytes() // (8 * width))), 1)
         self.launch(
@@ -176,10 +177,66 @@ class CudaBackend(Backend):
             plan.constraint_pointers, plan.constraint_pieces,
             plan.piece_constraint, plan.piece_block, plan.piece_slot_end,
             plan.piece_terms, plan.block_pieces, plan.block_slots,
-            plan.slot_row, plan.slot_column,
+            plan.slot_row, plan.slot_column, plan.row_starts,
             *plan.weights.arrays, *plan.u.arrays, *plan.v.arrays,
             m, n, plan.max_slots,
         )  # fmt: skip
+
+    def adder(self, positions: Array) -> Callable[[Array, Array], None]:
+        # As a sparse product, since CuPy's own scatter is atomic and its sums would vary.
+        targets, slot = np.unique(positions, return_inverse=True)
+        each = np.arange(len(slot))
+        sums, at = (
+            self.put(Csr.from_triplets(slot, each, np.ones(len(slot)), len(targets))),
+            self.put(targets),
+        )
+
+        def add(out: Array, values: Array) -> None:
+            out[at] += self.sparse_matmul(sums, values)
+
+        return add
+
+    def sparse_factorize(
+        self, plan: Supernodes, values: Array, least: float, instead: float
+    ) -> None:
+        size, (first, pointers, _, offsets) = self.xp.empty(len(plan.order)), plan.layout
+        for (p, c), (p_end, c_end) in itertools.pairwise(plan.levels):
+            arrays: tuple[Array, ...] = (
+                *plan.layout,
+                *plan.updates,
+                plan.signs,
+                plan.panel,
+                plan.columns_by_level[c:c_end],
+            )
+            self.launch(
+                "update_columns", blocks_for(c_end - c, 1), *arrays, values, size, c_end - c
+            )
+            arrays = (
+                first,
+                pointers,
+                offsets,
+                plan.signs,
+                plan.panels_by_level[p:p_end],
+                values,
+                size,
+            )
+            self.launch(
+                "factor_panels", blocks_for(p_end - p, 1), *arrays, least, instead, p_end - p
+            )
+
+    def sparse_solve(self, plan: Supernodes, factor: Array, rhs: Array) -> Array:
+        b, half, x = rhs[plan.order], self.xp.empty(len(rhs)), self.xp.empty(len(rhs))
+        levels = [
+            plan.panels_by_level[p:end] for (p, _), (end, _) in itertools.pairwise(plan.levels)
+        ]
+        for panels in levels:
+            arrays: tuple[Array, ...] = *plan.layout, *plan.updates, panels, factor, b, half
+            self.launch("solve_forward", blocks_for(len(panels), 1), *arrays, len(panels))
+        for panels in reversed(levels):
+            arrays = *plan.layout, plan.signs, panels, factor, half, x
+            self.launch("solve_backward", blocks_for(len(panels), 1), *arrays, len(panels))
+        b[plan.order] = x
+        return b
 
     def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
         n, out = len(x), self.xp.empty(len(x))

@@ -76,7 +76,7 @@ def read_sparse(path: FilePath, text: str, header: Header, notes: Notes) -> SDP:
         return _hermitian(header, entries[keep])
     keep &= value != 0
     return problem_of(
-        Form.of(header.block_sizes, entries if keep.all() else entries[keep], header.b)
+        Form(tuple(header.block_sizes), entries if keep.all() else entries[keep], header.b)
     )
 
 
@@ -138,7 +138,14 @@ def _hermitian(header: Header, entries: Entries) -> SDP:
     ]
     whole = Entries.join(np, [real, *copies])
     whole, which = whole[whole.value != 0], np.flatnonzero(doubled).tolist()
-    return problem_of(Form.of((sizes * (1 + doubled)).tolist(), whole, header.b, None, None, which))
+    return problem_of(
+        Form(
+            tuple((sizes * (1 + doubled)).tolist()),
+            whole,
+            header.b,
+            complex_blocks=frozenset(which),
+        )
+    )
 
 
 def _check_ranges(
@@ -197,7 +204,7 @@ def _first_mentions(
 
 def write_sparse(path: FilePath, problem: Form) -> None:
     """Write a problem. Free variables u become a last diagonal block (u+, u-)."""
-    sizes = [*problem.sizes, *([-2 * len(problem.free_cost)] if len(problem.free_cost) else [])]
+    sizes = [*problem.sizes, *([-2 * len(problem.columns)] if len(problem.columns) else [])]
     entries = _all_entries(problem)
     entries = entries[np.lexsort((entries.column, entries.row, entries.block, entries.matrix))]
     header = [[len(problem.b)], [len(sizes)], sizes, to_host(problem.b).tolist()]
@@ -213,9 +220,12 @@ def _all_entries(problem: Form) -> Entries:
         upper = np.triu(to_host(stack))
         matrix, row, column = np.nonzero(upper)
         parts.append(Entries(matrix, np.full(len(row), block), row, column, upper[upper != 0]))
-    free = np.vstack([to_host(problem.free_cost), to_host(problem.free_columns)])
-    split = np.hstack([free, -free])
-    matrix, index = np.nonzero(split)
-    last = np.full(len(index), len(problem.sizes))
-    parts.append(Entries(matrix + COST, last, index, index, split[matrix, index]))
+    if count := len(problem.columns):
+        free = problem.columns.stacked(len(problem.b)).tocoo()
+        matrix, index, value = (a[free.data != 0] for a in (free.row + COST, free.col, free.data))
+        last = np.full(len(index), len(problem.sizes))
+        parts += [
+            Entries(matrix, last, at, at, sign * value)
+            for at, sign in ((index, 1), (index + count, -1))
+        ]
     return Entries.join(np, parts)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 from gpuipm.backend import Array, Backend
@@ -32,15 +33,26 @@ class Prediction:
     corrector: Callable[[float], Array]
 
 
+@dataclass(frozen=True)
+class Terms:
+    """A vector cone's Phi = diag(diagonal)^2 + sum_k signs_k z_k z_k', for each cone by itself."""
+
+    diagonal: Any
+    #: The stacks z_k.
+    vectors: Any
+
+
 class Scaling(ABC):
     """X S = mu I linearised as dX + Phi(dS) = mu inv(S) - X - K, with K of second order.
 
-    The group's share of H is <A_i, Phi(A_j)>, for Phi(M) = sym(L M R) and G G' = L = R.
+    The group's share of H is <A_i, Phi(A_j)>. A cone of matrices gives it as Phi(M) = sym(L M R),
+    with G G' = L = R where its constraints are dense. A cone of vectors gives `terms`.
     """
 
     left: Array
     right: Array
     root: Array
+    terms: Terms
 
     @abstractmethod
     def apply(self, M: Array) -> Array:
@@ -63,17 +75,70 @@ class Cone(ABC):
     count: int
     order: int
 
-    def centre(self, multiple: float) -> tuple[Array, Array]:
-        """A multiple of the central point, and its factor."""
-        identity = self.backend.xp.ones((self.count, 1, 1)) * self.backend.xp.eye(self.order)
-        return multiple * identity, multiple**0.5 * identity
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a stack."""
 
+    @property
+    @abstractmethod
+    def degree(self) -> int:
+        """The barrier parameter of the whole group: <X, S> / mu on the central path."""
+
+    @abstractmethod
+    def centre(self, multiple: Array | float) -> tuple[Array, Array]:
+        """A multiple of the central X, one for all the cones or one for each; and its factor."""
+
+    @abstractmethod
     def factor(self, point: Array) -> Array | None:
-        """None unless the point is in the interior."""
-        return self.backend.cholesky(point)
+        """None unless X is in the interior."""
+
+    def dual_centre(self, multiple: Array | float) -> tuple[Array, Array]:
+        """As `centre`, for S."""
+        return self.centre(multiple)
+
+    def dual_factor(self, point: Array) -> Array | None:
+        """As `factor`, for S."""
+        return self.factor(point)
+
+    @abstractmethod
+    def squares(self, stack: Array) -> Array:
+        """For each cone, the square of the multiple of the centre that is as large."""
+
+    @abstractmethod
+    def identity(self) -> Any:
+        """What stands for a scaling in the share of H when Phi is the identity."""
 
     @abstractmethod
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float
     ) -> Scaling:
         """The scaling at X and S, if accuracy is worth `spare_work` more operations."""
+
+
+class VectorCone(Cone):
+    """A cone of vectors. Its stack has a column for each cone, so that each row is contiguous."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.order, self.count
+
+    @property
+    @abstractmethod
+    def signs(self) -> tuple[int, ...]:
+        """The sign of each term of rank one in Phi."""
+
+    @property
+    @abstractmethod
+    def has_diagonal(self) -> bool:
+        """Whether Phi has a diagonal term. If not, it has `order` terms of rank one."""
+
+    def squares(self, stack: Array) -> Array:
+        return (stack * stack).reshape(self.order, -1).sum(axis=0) * (self.count / self.degree)
+
+    def identity(self) -> Any:
+        xp = self.backend.xp
+        vectors = xp.zeros((len(self.signs), *self.shape))
+        if not self.has_diagonal:
+            vectors += xp.eye(self.order)[:, :, None]
+        return SimpleNamespace(terms=Terms(xp.ones(self.shape), vectors))

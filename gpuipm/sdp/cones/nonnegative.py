@@ -3,11 +3,28 @@
 from typing import Any
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.cones.base import Cone, Prediction, Scaling, Storage
+from gpuipm.sdp.cones.base import Prediction, Scaling, Storage, Terms, VectorCone
 
 
-class Nonnegative(Cone):
-    """x >= 0, which is its own dual."""
+class Nonnegative(VectorCone):
+    """x >= 0, which is its own dual. A factor is the square root."""
+
+    signs, has_diagonal = (), True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.count, 1, 1
+
+    @property
+    def degree(self) -> int:
+        return self.count
+
+    def centre(self, multiple: Array | float) -> tuple[Array, Array]:
+        point = (multiple * self.backend.xp.ones(self.count)).reshape(self.shape)
+        return point, self.backend.xp.sqrt(point)
+
+    def factor(self, point: Array) -> Array | None:
+        return self.backend.xp.sqrt(point) if point.min() > 0 else None
 
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float
@@ -20,9 +37,8 @@ class _Ratio(Scaling):
 
     def __init__(self, backend: Backend, X: Array, S: Array) -> None:
         self._backend, self._X, self._S = backend, X, S
-        self.left, self.right = X, 1 / S
         self._ratio = X / S
-        self.root = backend.xp.sqrt(backend.xp.sqrt(self._ratio))
+        self.terms = Terms(backend.xp.sqrt(self._ratio), ())
 
     def apply(self, M: Array) -> Array:
         return self._ratio * M

@@ -6,6 +6,7 @@ the Schur matrix becomes singular to working precision.
 """
 
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 from gpuipm.backend import Array, Backend, transposed
@@ -19,7 +20,30 @@ _NESTEROV_TODD_COST = 80
 
 
 class Semidefinite(Cone):
-    """X with no negative eigenvalue, which is its own dual."""
+    """X with no negative eigenvalue, which is its own dual. A factor is Cholesky's."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.count, self.order, self.order
+
+    @property
+    def degree(self) -> int:
+        return self.count * self.order
+
+    def centre(self, multiple: Array | float) -> tuple[Array, Array]:
+        xp = self.backend.xp
+        multiples = (multiple * xp.ones(self.count))[:, None, None]
+        return multiples * xp.eye(self.order), xp.sqrt(multiples) * xp.eye(self.order)
+
+    def factor(self, point: Array) -> Array | None:
+        return self.backend.cholesky(point)
+
+    def squares(self, stack: Array) -> Array:
+        return (stack * stack).sum(axis=(1, 2)) / self.order
+
+    def identity(self) -> Any:
+        eye = self.centre(1.0)[0]
+        return SimpleNamespace(left=eye, right=eye, root=eye)
 
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float

@@ -10,6 +10,7 @@ import numpy as np
 from gpuipm import inputs
 from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, sum_by, to_module
 from gpuipm.errors import InputError
+from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.hermitian import embedded, is_complex
 
@@ -81,17 +82,28 @@ def _matrix(value: Any, name: str) -> Any:
     return value if is_sparse(value) else inputs.as_numbers(value, name, complex_too=True)
 
 
-def _diagonal_block(c: Array, A: Any, m: int, index: int, prefix: str) -> Block:
-    n, name = len(c), f"{prefix}A"
-    xp = array_module(c, A)
+def read_columns(c: Array, A: Any, m: int, name: str) -> Columns:
+    """Check the (m, n) coefficients of scalar variables whose costs are c."""
+    xp, n = array_module(c, A), max(1, len(c))
     rows, columns, values = (
-        to_module(xp, a) for a in inputs.finite_triplets(column_matrix(A, m, n, name), name)
+        to_module(xp, a) for a in inputs.finite_triplets(column_matrix(A, m, len(c), name), name)
     )
-    keys = xp.concatenate([xp.arange(n), (rows + 1) * n + columns])
-    keys, slots = xp.unique(keys, return_inverse=True)
-    summed = sum_by(slots, xp.concatenate([to_module(xp, c), values.astype(np.float64)]), len(keys))
-    entries = Entries(keys // n + COST, xp.full(len(keys), index), keys % n, keys % n, summed)
-    return Block(-n, entries[summed != 0])
+    keys, slots = xp.unique(rows * n + columns, return_inverse=True)
+    summed = sum_by(slots, values.astype(np.float64), len(keys))
+    keys = keys[summed != 0]
+    return Columns(to_module(xp, c), keys // n, keys % n, summed[summed != 0])
+
+
+def _diagonal_block(c: Array, A: Any, m: int, index: int, prefix: str) -> Block:
+    own = read_columns(c, A, m, f"{prefix}A")
+    xp = array_module(own.cost)
+    used = xp.flatnonzero(own.cost)
+    matrix, place = (
+        xp.concatenate([xp.full(len(used), COST), own.row]),
+        xp.concatenate([used, own.column]),
+    )
+    values = xp.concatenate([own.cost[used], own.value])
+    return Block(-len(c), Entries(matrix, xp.full(len(place), index), place, place, values))
 
 
 def _constraint_matrices(A: Any, m: int, n: int, prefix: str) -> Array | list[Any]:

@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from dataclasses import fields, replace
 from typing import Any, Self
 
-from gpuipm.backend.arrays import Array, array_module
+import numpy as np
+
+from gpuipm.backend.arrays import Array, array_module, to_module
 from gpuipm.errors import InputError
-from gpuipm.inputs import as_floats
-from gpuipm.memory import require_host_memory
+from gpuipm.inputs import as_floats, triplets
 from gpuipm.pickling import Stored
-from gpuipm.sdp.data.blocks import column_matrix, read_block
+from gpuipm.sdp.data.arrows import Arrows
+from gpuipm.sdp.data.blocks import read_block, read_columns
+from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 
@@ -32,10 +35,12 @@ class SDP(Stored):
 
     minimize: bool
     _form: Form
+    #: For a SeDuMi file, whose second-order cones are shown as blocks.
+    _arrows: Arrows | None = None
 
     def __init__(self, C: Any, A: Any, b: Any, *, minimize: bool = False) -> None:
         self.minimize = bool(minimize)
-        self._read([(C, A)], b, None, named=False)
+        self._read([(C, A)], b, [], named=False)
 
     @classmethod
     def from_blocks(
@@ -44,6 +49,8 @@ class SDP(Stored):
         b: Any,
         *,
         free: tuple[Any, Any] | None = None,
+        second_order: Iterable[tuple[Any, Any]] = (),
+        exponential: Iterable[tuple[Any, Any]] = (),
         minimize: bool = False,
     ) -> Self:
         """max sum <C_k, X_k> + c'u subject to sum <A_ki, X_k> + (F u)_i = b_i.
@@ -54,15 +61,26 @@ class SDP(Stored):
                 and A_k an (m, n) matrix, dense or sparse.
             b: The m right-hand sides.
             free: The pair (c, F) for variables u of any sign, shaped as for a diagonal block.
+            second_order: Such a pair for each vector (t, z) with |z| <= t.
+            exponential: Such a pair for each triple (x, y, z) with y exp(x / y) <= z and y > 0.
             minimize: As for `SDP`.
         """
         problem = cls.__new__(cls)
         problem.minimize = bool(minimize)
-        try:
-            pairs = [_pair(block, f"block {k}", "(C, A)") for k, block in enumerate(blocks)]
-        except TypeError:
-            raise InputError("blocks must be a list of (C, A) pairs") from None
-        problem._read(pairs, b, None if free is None else _pair(free, "free", "(c, F)"), named=True)
+        groups = [
+            *(
+                (name, "second_order", pair)
+                for name, pair in _pairs(second_order, "second_order", "(c, A)")
+            ),
+            *(
+                (name, "exponential", pair)
+                for name, pair in _pairs(exponential, "exponential", "(c, A)")
+            ),
+            *([] if free is None else [("free", "free", _pair(free, "free", "(c, F)"))]),
+        ]
+        problem._read(
+            [pair for _, pair in _pairs(blocks, "block", "(C, A)")], b, groups, named=True
+        )
         return problem
 
     @property
@@ -77,9 +95,11 @@ class SDP(Stored):
     @property
     def block_sizes(self) -> tuple[int, ...]:
         """The order of each block, negative for a diagonal block."""
-        return tuple(
-            n // (1 + (k in self._form.complex_blocks)) for k, n in enumerate(self._form.sizes)
-        )
+        form = self._form
+        sizes = [n // (1 + (k in form.complex_blocks)) for k, n in enumerate(form.sizes)]
+        if arrows := self._arrows:
+            sizes[arrows.position : arrows.position] = arrows.orders(form.columns.lengths).tolist()
+        return tuple(sizes)
 
     @property
     def num_constraints(self) -> int:
@@ -89,49 +109,100 @@ class SDP(Stored):
     @property
     def num_free(self) -> int:
         """The number of free variables."""
-        return len(self._form.free_cost)
+        return len(self._form.columns) - self._form.columns.coned
 
     def __getstate__(self) -> dict[str, Any]:
-        state = vars(self) | vars(self._form) | {"entries": vars(self._form.entries)}
-        return {name: value for name, value in state.items() if name != "_form"}
+        form, arrows = self._form, self._arrows and vars(self._arrows)
+        parts = {"entries": vars(form.entries), "columns": vars(form.columns), "arrows": arrows}
+        state = vars(self) | vars(form) | parts
+        return {name: value for name, value in state.items() if name not in ("_form", "_arrows")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"minimize": False, "complex_blocks": frozenset(), **state}
-        if isinstance(state["entries"], dict):  # In format 1 it is an object already.
-            state["entries"] = Entries(**state["entries"])
-        self._form = Form(**{field.name: state.pop(field.name) for field in fields(Form)})
-        vars(self).update(state)
+        state = {"minimize": False, **state}
+        if "columns" in state:
+            state |= {
+                "entries": Entries(**state["entries"]),
+                "columns": Columns(**state["columns"]),
+            }
+        else:  # Format 1 has the entries as an object, and the free variables as a dense matrix.
+            state["columns"] = Columns(
+                state.pop("free_cost"), *triplets(state.pop("free_columns"), "F")
+            )
+        arrows = state.pop("arrows", None)
+        self._form = Form(**{f.name: state.pop(f.name) for f in fields(Form) if f.name in state})
+        vars(self).update(state, _arrows=arrows and Arrows(**arrows))
 
     def __repr__(self) -> str:
-        sizes = ", ".join(map(str, self.block_sizes[:6]))
-        if len(self._form.sizes) > 6:
-            sizes += f", ... ({len(self._form.sizes)} in all)"
-        free = f", free={self.num_free}" if self.num_free else ""
-        return f"SDP(constraints={self.num_constraints}, blocks=[{sizes}]{free})"
+        sizes, columns = self.block_sizes, self._form.columns
+        listed = ", ".join(map(str, sizes[:6])) + f", ... ({len(sizes)} in all)" * (len(sizes) > 6)
+        counts = {
+            "free": self.num_free,
+            "second_order": 0 if self._arrows else len(columns.lengths),
+            "exponential": columns.exponential,
+        }
+        rest = "".join(f", {name}={count}" for name, count in counts.items() if count)
+        return f"SDP(constraints={self.num_constraints}, blocks=[{listed}]{rest})"
 
     def _read(
-        self, pairs: list[tuple[Any, Any]], b: Any, free: tuple[Any, Any] | None, *, named: bool
+        self,
+        pairs: list[tuple[Any, Any]],
+        b: Any,
+        groups: list[tuple[str, str, Any]],
+        *,
+        named: bool,
     ) -> None:
+        """Each of `groups` is a name for errors, a kind, and the pair (c, A)."""
         b = _vector(b, "b")
         blocks = [
             read_block(C, A, len(b), k, f"block {k}: " if named else "")
             for k, (C, A) in enumerate(pairs)
         ]
-        if free is not None:
-            cost = _vector(free[0], "free: c")
-            columns = column_matrix(free[1], len(b), len(cost), "free: F")
-            require_host_memory(8 * len(b) * len(cost), "the free variables' coefficients")
-            free = cost, as_floats(columns, "free: F").copy()
-        if not blocks and (free is None or not len(free[0])):
-            raise InputError("the problem has no variables: give a block, or free variables")
+        columns = Columns.join(
+            [_read_columns(name, kind, c, A, len(b)) for name, kind, (c, A) in groups]
+        )
+        if not blocks and not len(columns):
+            raise InputError(
+                "the problem has no variables: give a block, a cone, or free variables"
+            )
         stacks = {k: block.stack for k, block in enumerate(blocks) if block.stack is not None}
-        xp = array_module(b, *(free or ()), *stacks.values(), *(k.entries.value for k in blocks))
+        xp = array_module(b, columns.cost, *stacks.values(), *(k.entries.value for k in blocks))
         entries = Entries.join(xp, [block.entries for block in blocks])
         if self.minimize:
             entries.value[...] *= 1 - 2 * (entries.matrix == COST)
-            free = free and (-free[0], free[1])
-        complex_blocks = (k for k, block in enumerate(blocks) if block.is_complex)
-        self._form = Form.of([k.size for k in blocks], entries, b, free, stacks, complex_blocks)
+            columns = replace(columns, cost=-columns.cost)
+        self._form = Form(
+            tuple(block.size for block in blocks),
+            entries,
+            to_module(xp, b),
+            columns.on(xp),
+            {k: to_module(xp, stack) for k, stack in stacks.items()},
+            frozenset(k for k, block in enumerate(blocks) if block.is_complex),
+        )
+
+
+def _read_columns(name: str, kind: str, c: Any, A: Any, m: int) -> Columns:
+    cost = _vector(c, f"{name}: c")
+    if (kind == "exponential" and len(cost) != 3) or (kind == "second_order" and not len(cost)):
+        wanted = "three entries" if kind == "exponential" else "at least one entry"
+        raise InputError(f"{name}: c must have {wanted}, not {len(cost)}")
+    columns = read_columns(cost, A, m, f"{name}: {'F' if kind == 'free' else 'A'}")
+    lengths = np.array([len(cost)] * (kind == "second_order"), np.int64)
+    return replace(columns, lengths=lengths, exponential=int(kind == "exponential"))
+
+
+def _pairs(values: Any, name: str, form: str) -> list[tuple[str, tuple[Any, Any]]]:
+    """Each pair, with its name."""
+    try:
+        return [(f"{name} {k}", _pair(pair, f"{name} {k}", form)) for k, pair in enumerate(values)]
+    except TypeError:
+        raise InputError(
+            f"{name + 's' * (name == 'block')} must be a list of {form} pairs"
+        ) from None
+
+
+def arrows_of(problem: SDP) -> Arrows | None:
+    """How a problem's second-order cones are shown as blocks, if they are."""
+    return problem._arrows
 
 
 def form_of(problem: SDP) -> Form:
@@ -139,10 +210,10 @@ def form_of(problem: SDP) -> Form:
     return problem._form
 
 
-def problem_of(form: Form, *, minimize: bool = False) -> SDP:
+def problem_of(form: Form, *, minimize: bool = False, arrows: Arrows | None = None) -> SDP:
     """The problem whose data a reader or an interface has checked. `form` maximises either way."""
     problem = SDP.__new__(SDP)
-    problem._form, problem.minimize = form, minimize
+    problem._form, problem.minimize, problem._arrows = form, minimize, arrows
     return problem
 
 

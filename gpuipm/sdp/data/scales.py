@@ -23,13 +23,16 @@ class Scales:
     largest_row: float
     #: max |b_i| / |A_i|. No feasible X is smaller.
     least_x: float
+    #: The same of P, over that of the constraint: what makes P y comparable with A'y.
+    quadratic_rows: Array
 
     @classmethod
     def of(cls, problem: Form) -> "Scales":
         """Measure a problem, where its data lives."""
         xp, entries = array_module(problem.b), problem.entries
         squares = sum_by(entries.matrix - COST, entries.weight * entries.value, len(problem.b) + 1)
-        rows = squares[1:] + xp.square(problem.free_columns).sum(axis=1)
+        columns, P = problem.columns.on(xp), problem.quadratic
+        rows = squares[1:] + sum_by(columns.row, columns.value**2, len(problem.b))
         for stack in problem.stacks.values():
             step = max(1, _CHUNK_ENTRIES // stack[0].size)
             for start in range(0, len(stack), step):
@@ -38,11 +41,12 @@ class Scales:
         rows = xp.where(rows > 0, xp.sqrt(rows), 1.0)
         return cls(
             max_b=_largest(problem.b),
-            max_c=max(_largest(entries.value[entries.matrix == COST]), _largest(problem.free_cost)),
-            norm_c=float(squares[0] + xp.square(problem.free_cost).sum()) ** 0.5,
+            max_c=max(_largest(entries.value[entries.matrix == COST]), _largest(columns.cost)),
+            norm_c=float(squares[0] + xp.square(columns.cost).sum()) ** 0.5,
             rows=rows,
             largest_row=_largest(rows) or 1.0,
             least_x=_largest(problem.b / rows),
+            quadratic_rows=rows if P is None else xp.maximum(abs(P).sum(axis=1), 1e-300) / rows,
         )
 
     @cached_property

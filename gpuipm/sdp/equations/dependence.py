@@ -4,16 +4,14 @@ A consistent one is dropped. An inconsistent one is a proof of infeasibility.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.data.form import Point
 from gpuipm.sdp.equations.cholesky import factorize, gram_matrix
 from gpuipm.sdp.equations.normal import NormalEquations, Redundancy
-from gpuipm.sdp.model.fronts import Fronts
-from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.model.model import Model, Point
 
 #: At the start H is a Gram matrix of the constraints. A pivot below this is worth a look.
 _SUSPICIOUS_PIVOT = 1e-9
@@ -32,13 +30,6 @@ class Inconsistent(Exception):
         self.y_ray, self.X_ray = y_ray, X_ray
 
 
-@dataclass(frozen=True)
-class _Identity:
-    left: Array
-    right: Array
-    root: Array
-
-
 def looks_dependent(backend: Backend, equations: NormalEquations) -> bool:
     """Whether the equations at a multiple of the identity are close to singular."""
     factors = [f for f in (equations.factor, equations.free_factor) if f and len(f.diagonal)]
@@ -50,8 +41,7 @@ def find_redundancy(model: Model, tol: float) -> Redundancy:
     backend, F = model.backend, model.free_columns
 
     def row_gram() -> Array:
-        identities = model.stacks(model.identity([1.0] * len(model.groups)))
-        H = model.schur([_Identity(eye, eye, eye) for eye in identities])
+        H = model.schur([cone.identity() for cone in model.cones])
         backend.add_gram(H, F)
         return H
 
@@ -59,10 +49,9 @@ def find_redundancy(model: Model, tol: float) -> Redundancy:
         backend,
         row_gram,
         lambda y: backend.xp.concatenate([model.adjoint(y), model.free_adjoint(y)]),
-        lambda x: model.apply(x[: model.layout.length], x[model.layout.length :]),
+        lambda x: model.apply(x[: model.length], x[model.length :]),
         -model.b,
         tol,
-        model.fronts,
     )
     columns, free_ray = _analyse(
         backend,
@@ -88,7 +77,6 @@ def _analyse(
     products: Callable[[Array], Array],
     target: Array,
     tol: float,
-    fronts: Fronts | None = None,
 ) -> tuple[Array | None, Array | None]:
     """For vectors v_i: a mask of dependent ones, and any z with sum z_i v_i = 0 < target'z.
 
@@ -97,15 +85,13 @@ def _analyse(
     xp = backend.xp
     if not len(target):
         return None, None
-    small = factorize(backend, gram, shift=_SMALL_SHIFT, fronts=fronts)
+    small = factorize(backend, gram, shift=_SMALL_SHIFT)
     lengths, pivots, empty = xp.sqrt(small.diagonal), small.pivots, small.empty
     del small
-    dependent = empty | (
-        factorize(backend, gram, shift=_LARGE_SHIFT, fronts=fronts).pivots > 5 * pivots
-    )
+    dependent = empty | (factorize(backend, gram, shift=_LARGE_SHIFT).pivots > 5 * pivots)
     if not dependent.any():
         return None, None
-    factor = factorize(backend, gram, pinned=dependent, fronts=fronts)
+    factor = factorize(backend, gram, pinned=dependent)
 
     def solve(z: Array, rhs: Array | float) -> Array:
         """Change z's independent entries until products(combine(z)) = rhs on them."""
@@ -119,7 +105,7 @@ def _analyse(
     remainder, size = backend.norms(combine(null), null * lengths)
     if remainder > _ZERO * size:
         dependent = empty
-        factor = factorize(backend, gram, pinned=dependent, fronts=fronts)
+        factor = factorize(backend, gram, pinned=dependent)
 
     misfit = dependent * (target - products(combine(solve(xp.zeros(len(target)), target))))
     inconsistency, size = backend.norms(misfit / lengths, target / lengths)

@@ -2,16 +2,46 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from gpuipm.backend import Array
-from gpuipm.sdp.data.form import Point
-from gpuipm.sdp.equations.normal import NormalEquations, RoughEquations
 from gpuipm.sdp.model.measures import Residuals
-from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.model.model import Model, Point
 
 _MAX_REFINEMENTS = 8
 #: A refinement that leaves more of the error than this is the last.
 _SLOW_REFINEMENT = 0.9
+
+
+class Equations(Protocol):
+    """A factorised H + P."""
+
+    def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
+        """dy and du, with (H + P) dy - F du = h and F'dy = g, to the factor's accuracy."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A direction before refinement, for the residuals times `weight`.
+
+    `T` is the target less Phi of the weighted R_d, and `image` is A'dy.
+    """
+
+    T: Array
+    weight: float
+    dy: Array
+    du: Array
+    image: Array
+    dS: Array
+
+    def plus(self, multiple: float, other: "Estimate") -> "Estimate":
+        """The direction for a sum of right-hand sides."""
+        return Estimate(
+            *(
+                a + multiple * b
+                for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -33,13 +63,13 @@ class _Correction:
 
 
 class NewtonSystem:
-    """A(dX) + F du = r_p,  dS = A'dy + R_d,  F'dy = -r_f  and  dX + Phi(dS) = T."""
+    """A(dX) + F du - P dy = r_p,  dS = A'dy + R_d,  F'dy = -r_f  and  dX + Phi(dS) = T."""
 
     def __init__(
         self,
         model: Model,
         scale: Callable[[Array], Array],
-        equations: NormalEquations | RoughEquations,
+        equations: Equations,
         residuals: Residuals,
         accuracy: float,
     ) -> None:
@@ -49,41 +79,47 @@ class NewtonSystem:
         self._cost_unit = model.scales.max_c or 1.0
         #: The most refinements that one solve has used; all of them, if they were not enough.
         self.refinements = 0
-        self._dual_term = None if residuals.dual is None else self._scale(residuals.dual)
+        #: Phi(R_d), unless R_d is negligible.
+        self.scaled_dual: Any = None if residuals.dual is None else self._scale(residuals.dual)
 
-    def estimate_dS(self, T: Array) -> Array:
-        """dS alone, with no refinement."""
-        dS = self._model.adjoint(self._eliminate(T)[1])
-        return dS if self._residuals.dual is None else dS + self._residuals.dual
+    def estimate(self, T: Array, weight: float = 1.0) -> Estimate:
+        """What the Schur complement gives, with the residuals multiplied by `weight`."""
+        model, residuals = self._model, self._residuals
+        if residuals.dual is not None:
+            T = T - (self.scaled_dual if weight == 1 else weight * self.scaled_dual)
+        dy, du = self._equations.solve(
+            model.apply(T) - weight * residuals.primal, -weight * residuals.free
+        )
+        image = model.adjoint(dy)
+        return Estimate(T, weight, dy, du, image, self._slack(image, weight))
+
+    def finish(self, estimate: Estimate) -> Point:
+        """The whole direction, refined."""
+        dX = estimate.T - self._scale(estimate.image)
+        dX, du, dy = self._refine(dX, estimate.du, estimate.dy, estimate.weight)
+        dS = (
+            estimate.dS
+            if dy is estimate.dy
+            else self._slack(self._model.adjoint(dy), estimate.weight)
+        )
+        return Point(dX, du, dy, dS)
 
     def solve(self, T: Array) -> Point:
         """The direction for one right-hand side."""
-        model, residuals = self._model, self._residuals
-        T, dy, du = self._eliminate(T)
-        dS = model.adjoint(dy)
-        dX = T - self._scale(dS)
-        dX, du, refined = self._refine(dX, du, dy)
-        if refined is not dy:
-            dy, dS = refined, model.adjoint(refined)
-        if residuals.dual is not None:
-            dS += residuals.dual
-        return Point(dX, du, dy, dS)
+        return self.finish(self.estimate(T))
 
-    def _eliminate(self, T: Array) -> tuple[Array, Array, Array]:
-        """T - Phi(R_d), and the dy and du that the Schur complement gives."""
-        residuals = self._residuals
-        if self._dual_term is not None:
-            T = T - self._dual_term
-        return T, *self._equations.solve(self._model.apply(T) - residuals.primal, -residuals.free)
+    def _slack(self, image: Array, weight: float) -> Array:
+        dual = self._residuals.dual
+        return image if dual is None else image + (dual if weight == 1 else weight * dual)
 
-    def _refine(self, dX: Array, du: Array, dy: Array) -> tuple[Array, Array, Array]:
+    def _refine(self, dX: Array, du: Array, dy: Array, weight: float) -> tuple[Array, Array, Array]:
         """Minimise the equations' error by generalised conjugate residuals.
 
         Near the optimum dX is the small difference of large terms. Correcting the computed dX,
         instead of recomputing it from a better dy, removes that rounding as well.
         """
         model, backend = self._model, self._model.backend
-        goal = self._weigh(self._residuals.primal, -self._residuals.free)
+        goal = weight * self._weigh(self._residuals.primal, -self._residuals.free)
         best = _Correction(dX, du, dy, self._effect(dX, du, dy) - goal)
         (error,) = backend.norms(best.effect)
         earlier: list[_Correction] = []
@@ -113,7 +149,10 @@ class NewtonSystem:
         return -dot(of.effect, onto.effect) / dot(onto.effect, onto.effect)
 
     def _effect(self, dX: Array, du: Array, dy: Array) -> Array:
-        return self._weigh(self._model.apply(dX, du), self._model.free_adjoint(dy))
+        model, image = self._model, self._model.apply(dX, du)
+        return self._weigh(
+            image - model.quadratic(dy) if model.is_quadratic else image, model.free_adjoint(dy)
+        )
 
     def _weigh(self, primal: Array, free: Array) -> Array:
         parts = [primal / self._model.scales.units, free / self._cost_unit]

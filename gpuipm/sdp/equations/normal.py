@@ -1,4 +1,4 @@
-"""The equations in dy and du, through a factor of the Schur complement H."""
+"""The equations in dy and du, through a dense factor of the Schur complement H."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,11 +40,10 @@ class NormalEquations:
             lambda: self._augment(schur()),
             shift=shift,
             pinned=redundancy.rows,
-            fronts=model.fronts,
         )
         self.free_factor = None
         if len(model.free_cost):
-            self._Z = self.factor.lower.forward(model.free_columns)
+            self._Z = backend.solve_triangular(self.factor.lower, model.free_columns)
             self.free_factor = factorize(
                 backend, lambda: gram_matrix(backend, self._Z.T), pinned=redundancy.columns
             )
@@ -55,10 +54,10 @@ class NormalEquations:
         if self.free_factor is None:
             return self.factor.solve(h), g
         h = h + backend.matmul(self._model.free_columns, self._weights * g)
-        half = lower.forward(h)
+        half = backend.solve_triangular(lower, h)
         du = self.free_factor.solve(g - backend.matmul(self._Z.T, half))
         half += backend.matmul(self._Z, du)
-        return lower.backward(half), du
+        return backend.solve_triangular(lower, half, transpose=True), du
 
     def _augment(self, H: Array) -> Array:
         model, xp = self._model, self._model.backend.xp

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 from gpuipm.backend import Array
 from gpuipm.sdp.equations.dependence import find_redundancy, looks_dependent
+from gpuipm.sdp.equations.newton import Equations
 from gpuipm.sdp.equations.normal import NormalEquations, Redundancy, RoughEquations
+from gpuipm.sdp.equations.sparse import SparseSystem
 from gpuipm.sdp.model.model import Breakdown, Model
 
 #: A shift up to this does no harm, so it is kept to save failing again. A larger one is not.
@@ -25,19 +27,23 @@ class Factorizer:
         cubes = sum(group.count * group.order**3 for group in model.groups)
         dense = sum(c.dense.stacks.size for c in model.constraints if c.dense)
         large = model.m >= _ROUGH_ORDER and model.m**3 >= _ROUGH_RATIO * (cubes + 20 * dense)
-        self._rough = large and not len(model.free_cost) and model.fronts is None
+        self._rough = large and not len(model.free_cost) and not model.hessian.is_sparse
+        self._sparse = SparseSystem(model) if model.hessian.is_sparse else None
 
     @property
     def is_strained(self) -> bool:
         """Whether H has become singular to working precision."""
         return self._shift > 0
 
-    def exact(self, schur: Callable[[], Array]) -> NormalEquations:
+    def exact(self, schur: Callable[[], Array]) -> Equations:
         """`schur` builds H. Raises Inconsistent if equalities contradict, and Breakdown."""
+        if self._sparse is not None:
+            return self._sparse.factorize(schur())
         if self._redundancy is None:
             self._redundancy = Redundancy()
             equations = NormalEquations(self._model, schur, self._redundancy)
-            if not looks_dependent(self._model.backend, equations):
+            # Where there is a P, a constraint that repeats others is not redundant.
+            if self._model.is_quadratic or not looks_dependent(self._model.backend, equations):
                 return equations
             del equations
             self._redundancy, self._rough = find_redundancy(self._model, self._tol), False
@@ -45,7 +51,7 @@ class Factorizer:
         self._shift = min(equations.factor.shift, _LASTING_SHIFT)
         return equations
 
-    def for_refinement(self, schur: Callable[[], Array]) -> NormalEquations | RoughEquations:
+    def for_refinement(self, schur: Callable[[], Array]) -> Equations:
         """As `exact`, but in float32 for as long as that is safe and pays."""
         if self._rough and self._redundancy is not None:
             try:

@@ -23,9 +23,11 @@ def iteration_work(problem: Form) -> float:
 
 def prefers_dual_barrier(model: Model) -> bool:
     """Whether twice the steps, each sparing the work on X and most of a dense build, is a gain."""
+    if len(model.cones) > len(model.groups) or model.is_quadratic:
+        return False  # It has only the blocks' barrier.
     if not (model.scales.max_b and model.scales.max_c):
         return False  # The primal-dual method finds a merely feasible point in a few steps.
-    primal_dual = dual = model.factorization_cost + _OVERHEAD * len(model.groups)
+    primal_dual = dual = model.hessian.cost + _OVERHEAD * len(model.groups)
     for group, constraints in zip(model.groups, model.constraints, strict=True):
         n, cubes = group.order, group.count * float(group.order) ** 3
         rows = len(constraints.dense.rows) if constraints.dense else 0

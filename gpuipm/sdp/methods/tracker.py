@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from gpuipm.progress import Monitor, Progress, StopReason
 from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, RAY_TOL
-from gpuipm.sdp.data.form import Point
 from gpuipm.sdp.model.measures import Measures
+from gpuipm.sdp.model.model import Point
 from gpuipm.sdp.result import SDPIteration
 
 #: A ray this exact ends the solve. A feasible problem with a huge solution also shows rough

@@ -1,16 +1,20 @@
 """The constraints on one group of cones: A(X), its adjoint, and the group's share of H."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Protocol
 
-from gpuipm.backend import Array, Backend
+import numpy as np
+
+from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module
 from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.backend.structures import Csr, SchurPlan
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.layout import Group
 from gpuipm.sdp.model.few_slots import FewSlots
-from gpuipm.sdp.model.terms import Terms, plan_schur
+from gpuipm.sdp.model.pattern import Hessian, lower_pairs
+from gpuipm.sdp.model.terms import Terms, packed, plan_schur
 
 
 class Metric(Protocol):
@@ -42,6 +46,9 @@ class SparsePart:
     upper: Array
     lower: Array
     plan: SchurPlan
+    #: For a sparse H the plan fills this many numbers, which this function then adds to it.
+    packed_size: int = 0
+    assemble: Callable[[Array, Array], None] | None = None
 
     @classmethod
     def build(cls, terms: Terms, group: Group, m: int) -> "SparsePart":
@@ -57,6 +64,22 @@ class SparsePart:
             lower=mirror[first],
             plan=plan_schur(terms, group, m),
         )
+
+    def for_sparse(self, hessian: Hessian, backend: Backend) -> "SparsePart":
+        """The same, with its share added to a sparse H."""
+        plan = CPU.put(self.plan)
+        pairs = lower_pairs(plan.block_pieces[:-1], np.diff(plan.block_pieces))
+        positions = hessian.positions(*(plan.piece_constraint[side] for side in pairs))
+        return replace(
+            self, plan=packed(plan), packed_size=len(positions), assemble=backend.adder(positions)
+        )
+
+    def add_share(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
+        """out_ij += <A_i, L A_j R>."""
+        share = out if self.assemble is None else backend.xp.zeros(self.packed_size)
+        backend.add_sparse_schur(share, self.plan, left, right)
+        if self.assemble is not None:
+            self.assemble(out, share)
 
     def values(self, backend: Backend, y: Array) -> Array:
         """sum y_i A_i at `upper`."""
@@ -156,7 +179,7 @@ class Constraints:
 
     def _add_by_products(self, backend: Backend, out: Array, left: Array, right: Array) -> None:
         if self.sparse is not None:
-            backend.add_sparse_schur(out, self.sparse.plan, left, right)
+            self.sparse.add_share(backend, out, left, right)
         if self.dense is None:
             return
         xp, rows = backend.xp, self.dense.rows

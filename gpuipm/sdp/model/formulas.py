@@ -4,20 +4,24 @@ Costs are in BLAS floating point operations. They need only be right to a factor
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuipm.backend import Backend
 from gpuipm.backend.arrays import Array, array_module, distinct, run_pointers, to_host
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.layout import CallerLayout, Group
 from gpuipm.sdp.model.constraints import Constraints, DensePart, Pattern, SparsePart
 from gpuipm.sdp.model.few_slots import FewSlots
+from gpuipm.sdp.model.pattern import Hessian
 from gpuipm.sdp.model.terms import Terms
 
 #: One indexed multiply-add of the sparse loop.
 _GATHER_COST = 30
+#: One term at one slot, or one entry read, which that loop does for several constraints at once.
+_LANE_COST = 10
 #: The overhead of one small dense matrix in a batch.
 _MATRIX_COST = 4000
 #: One entry of K, where slots are few.
@@ -44,13 +48,29 @@ def cone_kinds(problem: Form, caller: CallerLayout, cone: Array) -> Array:
         xp = array_module(problem.b)
         rows, _ = caller.indices(problem.entries)
         counts = np.bincount(cone, to_host(xp.bincount(rows, minlength=len(cone))))
-        kind[counts >= _CROWDED_FILL * m * orders * (orders + 1) / 2] = CROWDED
+        kind[(counts >= _CROWDED_FILL * m * orders * (orders + 1) / 2) & (orders > 1)] = CROWDED
     kind[cone[caller.first_index[list(problem.stacks)]]] = GIVEN_DENSE
     return kind
 
 
-def store_group(problem: Form, caller: CallerLayout, group: Group, entries: Entries) -> Constraints:
+def store_group(
+    problem: Form,
+    caller: CallerLayout,
+    group: Group,
+    entries: Entries,
+    hessian: Hessian,
+    backend: Backend,
+) -> Constraints:
     """Arrange one group's constraints. `entries` count within the group, and include C's."""
+    stored = _arrange(problem, caller, group, entries, by_terms=hessian.is_sparse)
+    if hessian.is_sparse and stored.sparse:
+        stored = replace(stored, sparse=stored.sparse.for_sparse(hessian, backend))
+    return backend.put(stored)
+
+
+def _arrange(
+    problem: Form, caller: CallerLayout, group: Group, entries: Entries, *, by_terms: bool
+) -> Constraints:
     xp, m = array_module(problem.b), len(problem.b)
     blocks = caller.block[group.members[:, 0]].tolist()
     if blocks[0] in problem.stacks:
@@ -62,6 +82,8 @@ def store_group(problem: Form, caller: CallerLayout, group: Group, entries: Entr
     if not len(entries):
         return Constraints(pattern=pattern)
     terms = Terms.of(entries, group)
+    if by_terms:
+        return Constraints(sparse=SparsePart.build(terms, group, m), pattern=pattern)
     costs = _Costs.of(terms, group, m)
     if min(costs.few, costs.gram) <= max(costs.mixed, _NEGLIGIBLE_COST):
         # A Gram product is the more accurate, since rounding cannot make it indefinite.
@@ -95,9 +117,13 @@ class _Costs:
         per_block = xp.bincount(entries.block, minlength=k).astype(np.float64)
         pieces = xp.bincount(distinct(entries.matrix * k + entries.block) % k, minlength=k)
 
-        by_terms = _GATHER_COST * (terms.count(group, m) * (n + 2 * slots / k) + sizes * n / 4)
+        by_terms = (
+            terms.count(group, m) * (_GATHER_COST * n + _LANE_COST * slots / k) + sizes * n * 8
+        )
         by_products = k * (4 * n**3 + _GATHER_COST * n * n + (_MATRIX_COST if n > 1 else 0))
-        inner_products = _GATHER_COST * float(((per_block + 2 * pieces) * pieces).sum()) / 2
+        inner_products = (
+            float(((_LANE_COST * per_block + 2 * _GATHER_COST * pieces) * pieces).sum()) / 2
+        )
         gram = active * by_products + active**2 * (group.length / 2 + _GATHER_COST)
         few = slots**2 * (_PAIR_COST + 2 * active) + active**2 * (2 * slots + _GATHER_COST)
         room = max(_MAX_EXPANSION * len(entries), _SMALL_STORAGE)

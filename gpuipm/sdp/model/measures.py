@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 
 from gpuipm.backend import Array
-from gpuipm.sdp.data.form import Point
-from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.model.model import Model, Point
 
 #: A dual residual this small beside S and C is rounding, and not worth a matrix product.
 _ROUNDING = 1e-15
@@ -15,7 +14,7 @@ _SLACK = 10
 
 @dataclass(frozen=True)
 class Residuals:
-    """r_p = b - A(X) - F u,  R_d = A'y - C - S (None if negligible)  and  r_f = F'y - c."""
+    """r_p = b + P y - A(X) - F u,  R_d = A'y - C - S (None if negligible)  and  r_f = F'y - c."""
 
     primal: Array
     dual: Array | None
@@ -39,6 +38,8 @@ class Measures:
     #: |r_p| in the scales' units, and |y| to match.
     primal_residual: float
     y_norm: float
+    #: How many times larger than b the terms of the primal equalities have become, through P y.
+    growth: float
     #: How far y, or X, is from a ray that proves infeasibility; see `certificate`.
     y_ray_error: float
     X_ray_error: float
@@ -51,7 +52,7 @@ class Measures:
     @property
     def error(self) -> float:
         """What must be within the tolerance before a method stops."""
-        residual = max(self.primal_residual, self.relative_dual) / _SLACK
+        residual = max(self.primal_residual / self.growth, self.relative_dual) / _SLACK
         return max(self.dimacs_error, residual, self.relative_gap)
 
 
@@ -61,6 +62,12 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     image = model.apply(point.X, point.free)
     primal = model.b - image
     dual = model.adjoint(point.y)
+    half = pulled = pull_size = 0.0
+    if model.is_quadratic and model.m:
+        pull = model.quadratic(point.y)
+        primal += pull
+        half, pull_size = backend.floats(dot(point.y, pull) / 2, abs(pull).max())
+        (pulled,) = backend.norms(pull / scales.quadratic_rows)
     dual -= point.S
     free = model.free_adjoint(point.y)
     ray_square = dot(dual, dual) + dot(free, free)
@@ -76,21 +83,26 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     )
     ray, r_p, unit_r_p, unit_image, y_norm, R_d, r_f, S_norm = map(math.sqrt, squares)
 
+    rise, fall = p, -d
+    p, d = p - half + model.offset, d + half + model.offset
+    # Where P y is larger than b, it is what the residual is to be measured against.
+    growth = max(1.0, (1 + pull_size) / (1 + scales.max_b))
     x_size, c_size = scales.least_x or 1.0, scales.max_c or 1.0
     worst_gap, dual_residual = max(abs(d - p), gap), math.hypot(R_d, r_f)
     measures = Measures(
         objective=p,
         dual_objective=d,
         complementarity=gap,
-        primal_error=r_p / (1 + scales.max_b),
+        primal_error=r_p / (growth * (1 + scales.max_b)),
         dual_error=dual_residual / (1 + scales.max_c),
         gap_error=worst_gap / (1 + abs(p) + abs(d)),
         relative_dual=dual_residual / c_size,
         relative_gap=worst_gap / (x_size * c_size + abs(p) + abs(d)),
         primal_residual=unit_r_p,
+        growth=growth,
         y_norm=y_norm,
-        y_ray_error=ray * scales.least_x / -d if d < 0 else math.inf,
-        X_ray_error=unit_image * scales.norm_c / p if p > 0 else math.inf,
+        y_ray_error=(ray + pulled) * scales.least_x / fall if fall > 0 else math.inf,
+        X_ray_error=unit_image * scales.norm_c / rise if rise > 0 else math.inf,
     )
     negligible = R_d <= _ROUNDING * (S_norm + scales.norm_c)
     return Residuals(primal, None if negligible else dual, free), measures

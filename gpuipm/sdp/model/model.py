@@ -1,18 +1,19 @@
-"""A problem as the methods see it: grouped, on a back end, with flat vectors for matrices."""
+"""A problem as the methods see it: grouped, on a back end, with flat vectors for its points."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module
-from gpuipm.sdp.cones.nonnegative import Nonnegative
-from gpuipm.sdp.cones.semidefinite import Semidefinite
-from gpuipm.sdp.data.entries import COST
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import Layout
 from gpuipm.sdp.data.scales import Scales
-from gpuipm.sdp.model.constraints import Metric
-from gpuipm.sdp.model.formulas import store_group
-from gpuipm.sdp.model.fronts import plan_fronts
+from gpuipm.sdp.model.assembly import Assembly
+from gpuipm.sdp.model.vectors import LinearMap
 
 #: An estimated step that leaves the cone is cut to this share, at most this many times.
 _BACKTRACK, _MAX_BACKTRACKS = 0.8, 12
@@ -22,45 +23,75 @@ class Breakdown(ArithmeticError):
     """Rounding has left no step to take."""
 
 
+@dataclass(frozen=True)
+class Point:
+    """Values of all the variables, or a direction. X and S hold every cone, group after group."""
+
+    X: Array
+    free: Array
+    y: Array
+    S: Array
+
+
 class Model:
     """The data, moved to the back end once, and the linear maps that it defines."""
 
-    def __init__(self, problem: Form, scales: Scales, layout: Layout, backend: Backend) -> None:
+    def __init__(self, form: Form, scales: Scales, layout: Layout, backend: Backend) -> None:
         self.backend, self.layout, self.groups = backend, layout, layout.groups
-        self.cones = [
-            (Semidefinite if g.order > 1 else Nonnegative)(backend, g.count, g.order)
-            for g in self.groups
-        ]
-        self.m = len(problem.b)
-        self.b = backend.put(problem.b)
-        self.free_cost = backend.put(problem.free_cost)
-        self.free_columns = backend.put(problem.free_columns)
+        self.m, self.b, self.offset = len(form.b), backend.put(form.b), form.offset
         self.scales = backend.put(scales)
-        #: Set if H is sparse enough to be factorised as such.
-        self.fronts = plan_fronts(problem, layout, backend)
-        self.factorization_cost = self.fronts.cost if self.fronts else self.m**3 / 3
-        self.C = backend.xp.zeros(layout.length)
-        self.constraints = []
-        by_group = layout.entries_by_group(problem.entries)
-        for group, entries in zip(self.groups, by_group, strict=True):
-            stored = store_group(problem, layout.caller, group, entries)
-            self.constraints.append(backend.put(stored))
-            cost = backend.put(entries[array_module(problem.b).flatnonzero(entries.matrix == COST)])
-            for position in cost.stack_positions(group.order):
-                self.C[group.offset + position] = cost.value
+        parts = Assembly(form, layout, backend)
+        self.cones, self.constraints, self.hessian = parts.cones, parts.constraints, parts.hessian
+        self.C, self._places = self.join(parts.costs), parts.places
+        self._starts = np.cumsum([0, *(math.prod(cone.shape) for cone in self.cones)]).tolist()
+        self.length, self.degree = self._starts[-1], sum(cone.degree for cone in self.cones)
+
+        #: The free variables, on the host. A sparse Newton system has them last.
+        self.free = free = parts.free
+        self.free_cost, self._form = backend.put(free.cost), form
+        self._free_map = LinearMap(backend, free.row, free.column, free.value, (self.m, len(free)))
+        self._quadratic = None
+        if form.quadratic is not None:
+            P = form.quadratic.tocoo()
+            self._quadratic = LinearMap(backend, P.row, P.col, P.data, P.shape)
+            lower = P.row >= P.col
+            at = self.hessian.positions(*(a[lower].astype(np.int64) for a in (P.row, P.col)))
+            self._quadratic_entries = backend.put(at), backend.put(P.data[lower])
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the objective has a term y'P y / 2."""
+        return self._quadratic is not None
+
+    @cached_property
+    def free_columns(self) -> Array:
+        """F as a dense matrix, for a dense Newton system."""
+        F = np.zeros((self.m, len(self.free)))
+        F[self.free.row, self.free.column] = self.free.value
+        return self.backend.put(F)
 
     def zero_point(self) -> Point:
         """Every variable zero."""
-        zeros, length = self.backend.xp.zeros, self.layout.length
-        return Point(zeros(length), zeros(len(self.free_cost)), zeros(self.m), zeros(length))
+        zeros = self.backend.xp.zeros
+        return Point(zeros(self.length), zeros(len(self.free)), zeros(self.m), zeros(self.length))
 
-    def identity(self, multiples: Sequence[float]) -> Array:
-        """A multiple of the identity in each group."""
-        return self.join([cone.centre(t)[0] for cone, t in zip(self.cones, multiples, strict=True)])
+    def solution(self, point: Point) -> Solution:
+        """A point as values of the form's own variables."""
+        xp, places = self.backend.xp, self.backend.put(self._places)
+        x = xp.concatenate([point.X[places], point.free])
+        s = xp.concatenate([point.S[places], 0 * self.free_cost])
+        return Solution(
+            self.layout.to_caller(point.X), x, point.y, self.layout.to_caller(point.S), s
+        )
+
+    def identity(self) -> Array:
+        """The central point of each cone."""
+        return self.join([cone.centre(1.0)[0] for cone in self.cones])
 
     def stacks(self, flat: Array) -> list[Array]:
         """A view of each group."""
-        return [group.view(flat) for group in self.groups]
+        spans = zip(self.cones, self._starts, self._starts[1:], strict=False)
+        return [flat[start:end].reshape(cone.shape) for cone, start, end in spans]
 
     def join(self, stacks: Sequence[Array]) -> Array:
         """The flat vector with these groups. One group is not copied."""
@@ -77,42 +108,51 @@ class Model:
         for constraints, stack in zip(self.constraints, self.stacks(X), strict=True):
             constraints.apply(self.backend, stack, out)
         if free is not None and len(free):
-            out += self.backend.matmul(self.free_columns, free)
+            out += self._free_map.times(free)
         return out
 
     def adjoint(self, y: Array) -> Array:
         """sum y_i A_i."""
-        out = self.backend.xp.zeros(self.layout.length)
+        out = self.backend.xp.zeros(self.length)
         for constraints, stack in zip(self.constraints, self.stacks(out), strict=True):
             constraints.adjoint(self.backend, y, stack)
         return out
 
     def free_adjoint(self, y: Array) -> Array:
         """F'y."""
-        return self.backend.matmul(self.free_columns.T, y)
+        return self._free_map.adjoint(y) if len(self.free) else self.free_cost.copy()
 
-    def schur(self, metrics: Sequence[Metric]) -> Array:
-        """The lower triangle of H."""
-        out = self.backend.xp.zeros((self.m, self.m))
+    def quadratic(self, y: Array) -> Array:
+        """P y, if there is a P."""
+        assert self._quadratic is not None
+        return self._quadratic.times(y)
+
+    def schur(self, metrics: Sequence[Any]) -> Array:
+        """The lower triangle of H + P, in the layout of `hessian`."""
+        out = self.backend.xp.zeros(self.hessian.shape)
+        if self.is_quadratic:
+            out.reshape(-1)[self._quadratic_entries[0]] = self._quadratic_entries[1]
         for constraints, metric in zip(self.constraints, metrics, strict=True):
             constraints.add_share(self.backend, out, metric)
         return out
 
-    def factorize(self, flat: Array) -> list[Array] | None:
-        """Each group's factor, or None if the point is not inside the cones."""
+    def factorize(self, flat: Array, *, dual: bool = True) -> list[Array] | None:
+        """Each group's factor, or None if the point is not inside the cones, or their duals."""
         factors = []
         for cone, stack in zip(self.cones, self.stacks(flat), strict=True):
-            if (factor := cone.factor(stack)) is None:
+            if (factor := cone.dual_factor(stack) if dual else cone.factor(stack)) is None:
                 return None
             factors.append(factor)
         return factors
 
-    def advance(self, M: Array, dM: Array, step: float) -> tuple[float, Array, list[Array]]:
-        """The step that a factorisation confirms, the matrix there, and its factors."""
+    def advance(
+        self, M: Array, dM: Array, step: float, *, dual: bool = True
+    ) -> tuple[float, Array, list[Array]]:
+        """The step that a factorisation confirms, the point there, and its factors."""
         for _ in range(_MAX_BACKTRACKS):
             moved = step * dM
             moved += M
-            factors = self.factorize(moved)
+            factors = self.factorize(moved, dual=dual)
             if factors is not None:
                 return step, moved, factors
             step *= _BACKTRACK

@@ -5,13 +5,14 @@ u = e_p, so the arrow shapes of Lyapunov inequalities cost one term and not n. A
 one, such as the all-ones matrix of a partitioning problem, is one term however dense it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuipm.backend.arrays import (
     Array,
     array_module,
+    count_up,
     distinct,
     run_pointers,
     run_starts,
@@ -134,6 +135,7 @@ def plan_schur(terms: Terms, group: Group, m: int) -> SchurPlan:
         piece_terms=xp.searchsorted(_pointers(new_term), piece_entries),
         u=u,
         v=v,
+        row_starts=m * xp.arange(m),
         max_slots=int((block_slots[1:] - block_slots[:-1]).max()),
     )
 
@@ -152,3 +154,16 @@ def _rank_constraints(entries: Entries, m: int) -> Array:
 def _pointers(starts: Array) -> Array:
     xp = array_module(starts)
     return xp.concatenate([xp.flatnonzero(starts), xp.full(1, len(starts))])
+
+
+def packed(plan: SchurPlan) -> SchurPlan:
+    """The plan with each piece as a constraint, and one packed lower triangle for each block."""
+    pieces, counts = np.arange(len(plan.piece_block)), np.diff(plan.block_pieces)
+    within = count_up(counts)
+    return replace(
+        plan,
+        constraint_pointers=np.append(pieces, len(pieces)),
+        constraint_pieces=pieces,
+        piece_constraint=pieces,
+        row_starts=np.cumsum(within + 1) - pieces - 1,
+    )

@@ -11,6 +11,7 @@ from gpuipm.sdp.presolve.face import Face
 from gpuipm.sdp.presolve.opposites import JoinedInequalities, JoinedVariables
 from gpuipm.sdp.presolve.padding import Padding
 from gpuipm.sdp.presolve.reduction import Reduction
+from gpuipm.sdp.presolve.substitution import Substitution
 
 #: Each face in turn can square the size of y, so few are taken.
 _RANK_ONE_FACES = 2
@@ -21,6 +22,7 @@ def find_reductions(problem: Form, tol: float) -> list[Reduction]:
     steps: list[Callable[[Form], Reduction | None]] = [
         JoinedVariables.find,
         JoinedInequalities.find,
+        Substitution.find,
         functools.partial(Face.find_diagonal, tol=tol),
         *[functools.partial(Face.find_rank_one, tol=tol)] * _RANK_ONE_FACES,
         Padding.find,

@@ -5,16 +5,18 @@ to solve on the face that is left. Going back, y_i is free of cost, and is raise
 semidefinite. Two shapes of A_i keep the data sparse: diagonal, and rank one.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import sum_by
 from gpuipm.sdp.data.entries import COST, RANK_ONE_TOL, Entries
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout, Layout
 from gpuipm.sdp.data.maps import CallerMaps
 from gpuipm.sdp.data.scales import Scales
-from gpuipm.sdp.presolve.reduction import Reduction, Restriction
+from gpuipm.sdp.presolve.reduction import Reduction, Restriction, has_quadratic
 
 #: y_i grows by this factor, at most this many times, until S is semidefinite.
 _GROWTH, _MAX_GROWTHS = 8.0, 16
@@ -73,7 +75,7 @@ class Face(Reduction):
             )
         return None
 
-    def restore(self, point: Point, *, ray: bool) -> Point:
+    def restore(self, point: Solution, *, ray: bool) -> Solution:
         point = self._rest.restore(point, ray=ray)
         maps, scales = CallerMaps(self._original, CPU), Scales.of(self._original)
         if self._elimination is not None:
@@ -99,7 +101,7 @@ class Face(Reduction):
         t = next(filter(suffices, size * _GROWTH ** np.arange(_MAX_GROWTHS)), 0.0)
         if t > size:
             t = next(filter(suffices, (t / 4, t / 2)), t)
-        return Point(point.X, point.free, point.y + t * direction, S + t * lift)
+        return replace(point, y=point.y + t * direction, S=S + t * lift)
 
 
 def _candidate_signs(problem: Form) -> Array:
@@ -114,7 +116,8 @@ def _candidate_signs(problem: Form) -> Array:
     negative[diagonal.matrix[diagonal.value < 0]] = True
     empty = np.bincount(entries.matrix - COST, minlength=m + 1)[1:] == 0
     sign[:m] = 1.0 * (positive[:m] | empty) - negative[:m]
-    sign[:m] *= (problem.b == 0) & ~problem.free_columns.any(axis=1)
+    sign[:m] *= (problem.b == 0) & ~has_quadratic(problem)
+    sign[problem.columns.row] = 0
     return sign
 
 

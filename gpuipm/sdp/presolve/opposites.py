@@ -3,13 +3,16 @@
 Either trick leaves one side of the problem with no interior, which costs digits.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_pointers
+from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout
-from gpuipm.sdp.presolve.reduction import Reduction, Restriction, scalar_entries
+from gpuipm.sdp.presolve.reduction import Reduction, Restriction, has_quadratic, scalar_entries
 
 _NONE = np.zeros(0, dtype=np.int64)
 
@@ -22,14 +25,15 @@ class JoinedVariables(Reduction):
         column = np.full(len(layout.block), -1)
         column[plus] = np.arange(len(plus))
         entries = original.entries[places[column[index] >= 0]]
-        joined = np.zeros((len(original.b) + 1, len(plus)))
-        joined[entries.matrix - COST, column[index][column[index] >= 0]] = entries.value
-        free = (
-            np.append(original.free_cost, joined[0]),
-            np.hstack([original.free_columns, joined[1:]]),
+        column, is_cost, cost = (
+            column[index][column[index] >= 0],
+            entries.matrix == COST,
+            np.zeros(len(plus)),
         )
-        dropped = np.append(plus, minus)
-        self._rest = Restriction(original, drop_rows=_NONE, drop_indices=dropped, free=free)
+        cost[column[is_cost]] = entries.value[is_cost]
+        joined = Columns(cost, entries.matrix[~is_cost], column[~is_cost], entries.value[~is_cost])
+        dropped, columns = np.append(plus, minus), Columns.join([original.columns, joined])
+        self._rest = Restriction(original, drop_rows=_NONE, drop_indices=dropped, columns=columns)
         self.problem = self._rest.problem
         self._positions = layout.positions(np, dropped, dropped)
 
@@ -42,11 +46,11 @@ class JoinedVariables(Reduction):
         plus, minus = _opposite_pairs(index, entries.matrix, entries.value)
         return cls(problem, layout, plus, minus) if len(plus) else None
 
-    def restore(self, point: Point, *, ray: bool) -> Point:
+    def restore(self, point: Solution, *, ray: bool) -> Solution:
         point = self._rest.restore(point, ray=ray)
-        free, u = np.split(point.free, [len(point.free) - len(self._positions) // 2])
+        x, u = np.split(point.x, [len(point.x) - len(self._positions) // 2])
         point.X[self._positions] = np.maximum(np.append(u, -u), 0.0)
-        return Point(point.X, free, point.y, point.S)
+        return replace(point, x=x, s=point.s[: len(x)])
 
 
 class JoinedInequalities(Reduction):
@@ -76,16 +80,17 @@ class JoinedInequalities(Reduction):
         coefficient[entries.matrix[places]] = entries.value[places]
 
         others = np.delete(np.arange(len(entries)), places)
-        tail = np.column_stack([problem.b, problem.free_columns])
-        tail_row, tail_key = np.nonzero(tail)
-        owner = np.append(entries.matrix[others], tail_row)
-        key = np.append(layout.positions(np, *layout.indices(entries[others])), -1 - tail_key)
-        value = np.append(entries.value[others], tail[tail != 0]) * np.sign(coefficient[owner])
+        columns, constant = problem.columns, np.flatnonzero(problem.b)
+        owner = np.concatenate([entries.matrix[others], constant, columns.row])
+        inside = layout.positions(np, *layout.indices(entries[others]))
+        key = np.concatenate([inside, np.full(len(constant), -1), -2 - columns.column])
+        value = np.concatenate([entries.value[others], problem.b[constant], columns.value])
+        value *= np.sign(coefficient[owner]) * ~np.append(has_quadratic(problem), False)[owner]
         used = value != 0
         rows = np.array(_opposite_pairs(owner[used], key[used], value[used]))
         return cls(problem, rows, slack[rows], coefficient[rows]) if rows.size else None
 
-    def restore(self, point: Point, *, ray: bool) -> Point:
+    def restore(self, point: Solution, *, ray: bool) -> Solution:
         point = self._rest.restore(point, ray=ray)
         signs = np.sign(self._coefficients)
         net = signs[0] * point.y[self._rows[0]]

@@ -4,11 +4,13 @@ In every matrix, the pad's diagonal repeats one diagonal entry of its block. So 
 states one of its inequalities again, and the primal splits one entry of X into a sum.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from gpuipm.backend.arrays import Array, distinct
+from gpuipm.backend.arrays import Array, count_up, distinct
 from gpuipm.sdp.data.entries import Entries
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout
 from gpuipm.sdp.presolve.grouping import TINY_TOTAL
 from gpuipm.sdp.presolve.reduction import Reduction, copy_cones
@@ -34,18 +36,19 @@ class Padding(Reduction):
 
         sources = np.flatnonzero(diagonal & (index == repeated[entries.block]))
         copies = entries[np.repeat(sources, extra[entries.block[sources]])]
-        column = own_sizes[copies.block] + _count_up(extra[entries.block[sources]])
+        column = own_sizes[copies.block] + count_up(extra[entries.block[sources]])
         pads = Entries(copies.matrix, copies.block, column, column, copies.value)
         stacks = {
             k: _pad_stack(A, extra[k], layout.column[repeated[k]])
             for k, A in original.stacks.items()
         }
-        self.problem = Form.of(
-            padded.sizes,
-            Entries.join(np, [entries, pads]),
-            original.b,
-            (original.free_cost, original.free_columns),
-            stacks,
+        entries = Entries.join(np, [entries, pads])
+        self.problem = replace(
+            original,
+            sizes=tuple(padded.sizes),
+            entries=entries,
+            stacks=stacks,
+            complex_blocks=frozenset(),
         )
         self._is_pad = padded.column >= abs(own_sizes)[padded.block]
         self._repeated = repeated[padded.block[self._is_pad]]
@@ -57,27 +60,22 @@ class Padding(Reduction):
         orders = distinct(sizes[sizes > 1])
         if len(orders) < 2 or (abs(sizes).sum() <= TINY_TOTAL and not problem.stacks):
             return None
-        cubes, squares = _loads(problem, sizes, orders)
+        cubes, squares, pieces = _loads(problem, sizes, orders)
         targets, cost = _choose_targets(orders, cubes, squares)
         unpadded = ((cubes * orders + squares) * orders**2 + _GROUP_COST).sum()
-        common = _GROUP_COST + len(problem.b) ** 3 / 3
+        common = _GROUP_COST + min(len(problem.b) ** 3 / 3, (pieces**3.0).sum())
         if cost + common > _WORTHWHILE * (unpadded + common):
             return None
         sizes[sizes > 1] = targets[np.searchsorted(targets, sizes[sizes > 1])]
         return cls(problem, sizes)
 
-    def restore(self, point: Point, *, ray: bool) -> Point:
+    def restore(self, point: Solution, *, ray: bool) -> Solution:
         layout, padded = self._layout, self._padded
         own, pads = np.flatnonzero(~self._is_pad), np.flatnonzero(self._is_pad)
         X, S = copy_cones(point, layout, (padded, own), (layout, np.arange(len(own))))
         trace = point.X[padded.positions(np, pads, pads)]
         np.add.at(X, layout.positions(np, self._repeated, self._repeated), trace)
-        return Point(X, point.free, point.y, S)
-
-
-def _count_up(counts: Array) -> Array:
-    """0, 1, ..., c - 1 for each count c."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        return replace(point, X=X, S=S)
 
 
 def _pad_stack(stack: Array, extra: int, repeated: int) -> Array:
@@ -89,8 +87,10 @@ def _pad_stack(stack: Array, extra: int, repeated: int) -> Array:
     return padded
 
 
-def _loads(problem: Form, sizes: Array, orders: Array) -> tuple[Array, Array]:
+def _loads(problem: Form, sizes: Array, orders: Array) -> tuple[Array, ...]:
     """For the blocks of each order: their cost at order T, as multiples of T^3 and of T^2.
+
+    Last comes the number of constraints on each block.
 
     The Schur formula is taken to be the dense one, in proportion to the constraints' fill.
     """
@@ -100,7 +100,7 @@ def _loads(problem: Form, sizes: Array, orders: Array) -> tuple[Array, Array]:
     pieces[list(problem.stacks)], full[list(problem.stacks)] = m, m / 2
     cubes, squares, used = _BLOCK_COST + 8 * full, pieces * full, sizes > 1
     which = np.searchsorted(orders, sizes[used])
-    return np.bincount(which, cubes[used]), np.bincount(which, squares[used])
+    return np.bincount(which, cubes[used]), np.bincount(which, squares[used]), pieces
 
 
 def _choose_targets(orders: Array, cubes: Array, squares: Array) -> tuple[Array, float]:

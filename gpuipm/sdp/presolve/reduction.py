@@ -1,12 +1,14 @@
 """What presolve steps have in common: dropping rows and variables, and putting them back."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from gpuipm.backend import Array
+from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout, Layout
 
 
@@ -16,7 +18,7 @@ class Reduction(ABC):
     problem: Form
 
     @abstractmethod
-    def restore(self, point: Point, *, ray: bool) -> Point:
+    def restore(self, point: Solution, *, ray: bool) -> Solution:
         """Map back a point in the caller's layout. A ray solves the equations with b, C = 0."""
 
 
@@ -30,11 +32,11 @@ class Restriction(Reduction):
         drop_rows: Array,
         drop_indices: Array,
         entries: Entries | None = None,
-        free: tuple[Array, Array] | None = None,
+        columns: Columns | None = None,
     ) -> None:
-        """`entries` and `free` replace the original's before anything is dropped."""
+        """`entries` and `columns` replace the original's before anything is dropped."""
         entries = original.entries if entries is None else entries
-        cost, columns = free or (original.free_cost, original.free_columns)
+        columns, P = original.columns if columns is None else columns, original.quadratic
         self._layout = layout = CallerLayout(original.sizes)
         self._keep_row = np.ones(len(original.b), dtype=bool)
         self._keep_row[drop_rows] = False
@@ -54,26 +56,28 @@ class Restriction(Reduction):
             new_column[cols],
             entries.value,
         )
-        self.problem = Form.of(
-            (orders * np.sign(original.sizes))[orders > 0].tolist(),
+        self.problem = Form(
+            tuple((orders * np.sign(original.sizes))[orders > 0].astype(np.int64).tolist()),
             moved[keep[rows] & keep[cols] & np.append(self._keep_row, True)[entries.matrix]],
             original.b[self._keep_row],
-            (cost, columns[self._keep_row]),
+            columns.with_rows(np.where(self._keep_row, new_matrix[:-1], -1)),
             # Presolve drops nothing from a problem's dense blocks.
             {int(new_block[block]): stack for block, stack in original.stacks.items()},
+            quadratic=None if P is None else P[self._keep_row][:, self._keep_row],
+            offset=original.offset,
         )
 
-    def restore(self, point: Point, *, ray: bool) -> Point:
+    def restore(self, point: Solution, *, ray: bool) -> Solution:
         reduced = CallerLayout(self.problem.sizes)
         everything = reduced, np.arange(len(self._indices))
         X, S = copy_cones(point, reduced, everything, (self._layout, self._indices))
         y = np.zeros(len(self._keep_row))
         y[self._keep_row] = point.y
-        return Point(X, point.free, y, S)
+        return replace(point, X=X, y=y, S=S)
 
 
 def copy_cones(
-    point: Point,
+    point: Solution,
     cones: CallerLayout,
     source: tuple[CallerLayout, Array],
     target: tuple[CallerLayout, Array],
@@ -95,3 +99,9 @@ def scalar_entries(problem: Form, layout: CallerLayout) -> tuple[Array, Array]:
     scalar[list(problem.stacks)] = False
     places = np.flatnonzero(scalar[problem.entries.block])
     return places, layout.indices(problem.entries[places])[0]
+
+
+def has_quadratic(problem: Form) -> Array:
+    """A mask of the constraints that have a term in P y."""
+    P = problem.quadratic
+    return np.zeros(len(problem.b), dtype=bool) if P is None else P.diagonal() != 0

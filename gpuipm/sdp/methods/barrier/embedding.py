@@ -5,9 +5,10 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.errors import InputError
 from gpuipm.sdp.data.entries import COST, Entries
-from gpuipm.sdp.data.form import Form, Point
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout
 from gpuipm.sdp.equations.cholesky import factorize, gram_matrix
+from gpuipm.sdp.model.model import Point
 
 #: A combination of the A_i bounds X if its least eigenvalue is this share of its largest.
 _DEFINITE = 1e-3
@@ -24,7 +25,7 @@ class Embedding:
 
     def __init__(self, problem: Form, backend: Backend, delta: float, radius: float | None) -> None:
         """`backend` must be the one whose arrays the problem holds."""
-        if len(problem.free_cost):
+        if len(problem.columns):
             raise InputError("short-step takes no free variables: use another method")
         self._backend, self._layout = backend, CallerLayout(problem.sizes)
         xp, m, n = backend.xp, len(problem.b), len(self._layout.block)
@@ -44,15 +45,15 @@ class Embedding:
         rows, columns = xp.nonzero(xp.triu(C))
         cost = Entries(xp.full(len(rows), COST), 0 * rows, rows, columns, C[rows, columns])
         b = xp.concatenate([problem.b / self.radius, xp.full(1, n + 1.0)])
-        self.problem = Form.of([n + 2], cost, b, stacks={0: A})
+        self.problem = Form((n + 2,), cost, b, stacks={0: A})
 
-    def restore(self, point: Point) -> Point:
+    def restore(self, point: Point) -> Solution:
         """The original problem's X, y and S, in the caller's layout."""
         xp, order = self._backend.xp, len(self._layout.block) + 2
         rows, columns = np.nonzero(self._layout.cone[:, None] == self._layout.cone)
         inside = self._backend.put(rows * order + columns)
         y, S = point.y[:-1] / self._cost_scale, point.S[inside] / self._cost_scale
-        return Point(self.radius * point.X[inside], xp.zeros(0), y, S)
+        return Solution(self.radius * point.X[inside], xp.zeros(0), y, S, xp.zeros(0))
 
     def _dense(self, problem: Form, n: int) -> Array:
         """C, the A_i and a last zero matrix, each with two more rows and columns."""

@@ -1,30 +1,31 @@
 """The dual barrier -log det S: its gradient, its Hessian, and the X that a Newton step implies."""
 
 from functools import cached_property
+from typing import Any
 
 from gpuipm.backend import Array, Backend, transposed
-from gpuipm.sdp.data.form import Point
-from gpuipm.sdp.equations.newton import NewtonSystem
-from gpuipm.sdp.equations.normal import NormalEquations
+from gpuipm.sdp.cones.base import Terms
+from gpuipm.sdp.equations.newton import Equations, NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
 from gpuipm.sdp.methods.barrier.maintained import MaintainedHessian, Policy
-from gpuipm.sdp.model.constraints import Constraints
 from gpuipm.sdp.model.measures import Residuals
-from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.model.model import Model, Point
 
 
 class _Exact:
     """One group with P = inv(S), whose share of H is built afresh at each step."""
 
-    def __init__(
-        self, backend: Backend, constraints: Constraints, lower: Array, inverse: Array
-    ) -> None:
+    def __init__(self, backend: Backend, constraints: Any, lower: Array, inverse: Array) -> None:
         self._backend, self._constraints, self._lower = backend, constraints, lower
         self.left = self.right = inverse
 
     @cached_property
     def root(self) -> Array:
         return transposed(self._backend.invert_triangular(self._lower)).copy()
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.left, ())
 
     def add_to(self, out: Array) -> None:
         self._constraints.add_share(self._backend, out, self)
@@ -43,14 +44,14 @@ class Barrier:
     """
 
     inverse: Array
-    equations: NormalEquations
+    equations: Equations
 
     def __init__(
         self, model: Model, policy: Policy, tol: float, *, least_order: float, rough: bool = False
     ) -> None:
         """Dense groups of `least_order` or more get a MaintainedHessian, `rough` or not."""
         self._model, self._factorizer = model, Factorizer(model, tol)
-        self.inverse = model.identity([1.0] * len(model.groups))
+        self.inverse = model.identity()
         self.parts: list[MaintainedHessian | _Exact] = [
             MaintainedHessian(model.backend, constraints.dense, policy, rough=rough)
             if constraints.dense and constraints.all_dense and eye.shape[-1] >= least_order
@@ -81,7 +82,7 @@ class Barrier:
 
     def hessian(self) -> Array:
         """The lower triangle of H, as a new array."""
-        out = self._model.backend.xp.zeros((self._model.m, self._model.m))
+        out = self._model.backend.xp.zeros(self._model.hessian.shape)
         for part in self.parts:
             part.add_to(out)
         return out

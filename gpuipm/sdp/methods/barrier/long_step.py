@@ -14,7 +14,6 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import RAY_TOL
-from gpuipm.sdp.data.form import Point
 from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.methods.barrier.line_search import Line, search_line
 from gpuipm.sdp.methods.barrier.log_det import Barrier
@@ -22,7 +21,7 @@ from gpuipm.sdp.methods.barrier.pace import CENTRED, Bearing, Pace
 from gpuipm.sdp.methods.barrier.start import Iterate, find_start, identity_in
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import measure
-from gpuipm.sdp.model.model import Breakdown, Model
+from gpuipm.sdp.model.model import Breakdown, Model, Point
 from gpuipm.sdp.result import SDPIteration
 
 #: Below this order, building a dense Hessian costs less than deciding how to update it.
@@ -112,10 +111,12 @@ def _newton_step(
     model: Model, barrier: Barrier, iterate: Iterate, pace: Pace, tol: float
 ) -> _Newton:
     """Choose eta, and solve H dy = A(inv(S)) - eta b."""
-    backend, dot, b, degree = model.backend, model.backend.dot, model.b, model.layout.degree
+    backend, dot, b, degree = model.backend, model.backend.dot, model.b, model.degree
     image = model.apply(barrier.inverse)
     along = barrier.solve(b)
-    speed_squared, overlap, d = backend.floats(dot(b, along), dot(image, along), dot(b, iterate.y))
+    speed_squared, overlap, d = backend.floats(
+        dot(b, along), dot(image, along), dot(b, iterate.y) + model.offset
+    )
     speed = math.sqrt(max(speed_squared, 0.0))
     # The decrement is least at this eta, and grows from there at the rate `speed`.
     central = overlap / speed_squared if speed else iterate.eta
@@ -145,10 +146,10 @@ def _lower_r(
     trace, stiffness = model.backend.floats(
         dot(identity, barrier.inverse), dot(identity, square) - dot(coupling, response)
     )
-    if r * trace > _STRAINED * model.layout.degree and newton.decrement >= CENTRED:
+    if r * trace > _STRAINED * model.degree and newton.decrement >= CENTRED:
         return replace(newton, pressure=r * trace)
     rate = math.sqrt(max(stiffness, 0.0))
-    length = _FEASIBILITY_STEP * math.sqrt(model.layout.degree) / max(1.0, newton.decrement)
+    length = _FEASIBILITY_STEP * math.sqrt(model.degree) / max(1.0, newton.decrement)
     dr = -min(length / rate if rate else math.inf, _FEASIBILITY_STEP * r)
     dy = newton.dy - dr * response
     gap = _gap(model, image, dy, newton.eta) - dr * trace / newton.eta
@@ -158,7 +159,7 @@ def _lower_r(
 
 def _gap(model: Model, image: Array, dy: Array, eta: float) -> float:
     """<X, S> = (n - <inv(S), dS>) / eta, where `image` is A(inv(S))."""
-    return (model.layout.degree - model.backend.floats(model.backend.dot(image, dy))[0]) / eta
+    return (model.degree - model.backend.floats(model.backend.dot(image, dy))[0]) / eta
 
 
 def _allowed_gap(model: Model, dual_objective: float, tol: float) -> float:
@@ -187,7 +188,7 @@ def _offer(
 ) -> bool:
     """Form X where it may end the solve, as a solution or a ray. Returns whether it does."""
     scales, d = model.scales, newton.dual_objective
-    if d * RAY_TOL < -scales.least_x * (scales.norm_c + iterate.r):
+    if (d - model.offset) * RAY_TOL < -scales.least_x * (scales.norm_c + iterate.r):
         return _offer_central(model, tracker, iterate, barrier.inverse / newton.eta)
     # Where r cannot reach zero, the X of a centring step grows into a ray.
     hopeless = newton.pressure * RAY_TOL > 1
@@ -218,7 +219,7 @@ def _record(
         method="dual-barrier",
         objective=d - gap,
         dual_objective=d,
-        dual_error=iterate.r * math.sqrt(model.layout.degree) / (1 + model.scales.max_c),
+        dual_error=iterate.r * math.sqrt(model.degree) / (1 + model.scales.max_c),
         gap_error=abs(gap) / (1 + abs(d) + abs(d - gap)),
         dual_step=iterate.step,
         rank=rank,

@@ -9,10 +9,9 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import stable_order
 from gpuipm.progress import Monitor, StopReason
-from gpuipm.sdp.data.form import Point
 from gpuipm.sdp.methods.barrier.log_det import Barrier
 from gpuipm.sdp.methods.tracker import Outcome
-from gpuipm.sdp.model.model import Breakdown, Model
+from gpuipm.sdp.model.model import Breakdown, Model, Point
 from gpuipm.sdp.result import SDPIteration
 
 #: Table 3.5.1: the bound on the Newton decrement, and on the error of the approximate slack.
@@ -50,7 +49,7 @@ def approximate_slack_update(backend: Backend, values: Array) -> tuple[float, Ar
 
 def central_path(model: Model, delta: float) -> Iterator[State]:
     """Algorithm 1 on Lemma 25's embedding: every state, until the gap is below delta^2."""
-    n, xp = model.layout.degree, model.backend.xp
+    n, xp = model.degree, model.backend.xp
     barrier = Barrier(model, approximate_slack_update, math.inf, least_order=0)
     eta, y = 1.0, 1.0 * (xp.arange(model.m) == model.m - 1)
     while True:
@@ -86,7 +85,7 @@ def solve_short_step(model: Model, monitor: Monitor[SDPIteration], delta: float)
 
 def _record(model: Model, monitor: Monitor[SDPIteration], state: State) -> SDPIteration:
     (d,) = model.backend.floats(model.backend.dot(model.b, state.y))
-    gap = model.layout.degree / state.eta
+    gap = model.degree / state.eta
     return SDPIteration(
         iteration=len(monitor.history),
         method="short-step",

@@ -99,7 +99,7 @@ def natural_identity(model: Model) -> Array | None:
 
 def identity_in(model: Model, units: Array | None) -> Array:
     """What `natural_identity` returned, with None made into the identity."""
-    return model.identity([1.0] * len(model.groups)) if units is None else units
+    return model.identity() if units is None else units
 
 
 def _shares(stack: Array) -> Array:

@@ -1,0 +1,135 @@
+"""The sparse factorisation L diag(signs) L', panel by panel. Importing this loads Numba.
+
+Each panel first takes the updates of the earlier ones that reach it, and is then factorised.
+Large products go to the BLAS, which sees a row-major panel as its transpose.
+"""
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.cpu.compiled import compiled
+from gpuipm.backend.cpu.intrinsics import dgemm, dtrsm
+from gpuipm.backend.cpu.symbolic import WIDEST_PANEL
+from gpuipm.backend.structures import Supernodes
+
+#: Below this many multiplications, a loop is quicker than a call.
+_BLAS_WORK = 200
+_at = np.uintp
+
+
+def factorize(plan: Supernodes, values: Array, least: float, instead: float) -> None:
+    """As `Backend.sparse_factorize`."""
+    n = len(plan.order)
+    work = (
+        np.empty(n, np.int64),
+        np.zeros(n),
+        np.empty(WIDEST_PANEL**2),
+        np.empty(WIDEST_PANEL * plan.tallest),
+    )
+    constants = np.frombuffer(b"TNLU", np.uint8), np.array([1.0, 0.0]), np.empty(3, np.int32)
+    _factorize(*plan.layout, *plan.updates, plan.signs, values, least, instead, *work, *constants)
+
+
+@compiled
+def _factorize(
+    first: Array, pointers: Array, rows: Array, offsets: Array,
+    update_pointers: Array, sources: Array, begins: Array, ends: Array,
+    signs: Array, values: Array, least: float, instead: float,
+    local: Array, size: Array, signed: Array, product: Array,
+    letters: Array, numbers: Array, sizes: Array,
+) -> None:  # fmt: skip
+    letter, one, ints, base = (
+        letters.ctypes.data,
+        numbers.ctypes.data,
+        sizes.ctypes.data,
+        values.ctypes.data,
+    )
+    T, N, L, U, zero = letter, letter + _at(1), letter + _at(2), letter + _at(3), one + _at(8)
+    k_at, h_at, w_at = ints, ints + _at(4), ints + _at(8)
+    for p in range(len(first) - 1):
+        start, width, height = first[p], first[p + 1] - first[p], pointers[p + 1] - pointers[p]
+        for i in range(height):
+            local[_at(rows[_at(pointers[p] + i)])] = offsets[p] + i * width - start
+        for c in range(width):
+            size[start + c] += abs(values[offsets[p] + c * width + c])
+
+        for update in range(update_pointers[p], update_pointers[p + 1]):
+            s, begin = sources[update], begins[update]
+            w, k, h = first[s + 1] - first[s], ends[update] - begin, pointers[s + 1] - begin
+            source = offsets[s] + (begin - pointers[s]) * w
+            for j in range(k):
+                for c in range(w):
+                    signed[_at(j * w + c)] = (
+                        values[_at(source + j * w + c)] * signs[_at(first[s] + c)]
+                    )
+            by_blas = w * k * h > _BLAS_WORK and w > 1
+            if by_blas:
+                sizes[0], sizes[1], sizes[2] = k, h, w
+                left, right, out = signed.ctypes.data, base + _at(8 * source), product.ctypes.data
+                dgemm(T, N, k_at, h_at, w_at, one, left, w_at, right, w_at, zero, out, k_at)
+            for i in range(h):
+                target = local[_at(rows[_at(begin + i)])]
+                for j in range(k if k <= i else i + 1):
+                    if by_blas:
+                        total = product[_at(i * k + j)]
+                    else:
+                        total = 0.0
+                        for c in range(w):
+                            total += values[_at(source + i * w + c)] * signed[_at(j * w + c)]
+                    values[_at(target + rows[_at(begin + j)])] -= total
+
+        by_blas = width * width * (height - width) > _BLAS_WORK
+        for i in range(height):
+            if i == width and by_blas:
+                sizes[1], sizes[2], corner = height - width, width, base + _at(8 * offsets[p])
+                dtrsm(L, U, T, N, w_at, h_at, one, corner, w_at, corner + _at(8 * width**2), w_at)
+            row, known = offsets[p] + i * width, i if i < width else width
+            for j in range(0 if by_blas and i >= width else known):
+                total, other = values[_at(row + j)], offsets[p] + j * width
+                for c in range(j):
+                    total -= values[_at(row + c)] * values[_at(other + c)]
+                values[_at(row + j)] = total / values[_at(other + j)]
+            squares, taken = 0.0, 0.0
+            for c in range(known):
+                value = values[_at(row + c)]
+                values[_at(row + c)] = value * signs[_at(start + c)]
+                squares, taken = squares + value * value, taken + value * values[_at(row + c)]
+            node = _at(rows[_at(pointers[p] + i)])
+            size[node] += squares
+            if i < width:
+                pivot = (values[row + i] - taken) * signs[node]
+                if pivot <= least * size[node]:
+                    pivot = instead * size[node] if size[node] > 0 else 1.0
+                values[row + i] = np.sqrt(pivot)
+
+
+@compiled
+def solve(
+    first: Array,
+    pointers: Array,
+    rows: Array,
+    offsets: Array,
+    signs: Array,
+    values: Array,
+    x: Array,
+) -> None:
+    """Overwrite x, which is in the order of elimination, with the solution."""
+    for p in range(len(first) - 1):
+        start, width = first[p], first[p + 1] - first[p]
+        for i in range(pointers[p + 1] - pointers[p]):
+            row, total = offsets[p] + i * width, 0.0
+            for c in range(i if i < width else width):
+                total += values[_at(row + c)] * x[_at(start + c)]
+            node = _at(rows[_at(pointers[p] + i)])
+            x[node] = (x[node] - total) / values[_at(row + i)] if i < width else x[node] - total
+    for i in range(len(x)):
+        x[i] *= signs[i]
+    for p in range(len(first) - 2, -1, -1):
+        start, width = first[p], first[p + 1] - first[p]
+        for i in range(pointers[p + 1] - pointers[p] - 1, -1, -1):
+            row, node = offsets[p] + i * width, _at(rows[_at(pointers[p] + i)])
+            if i < width:
+                x[node] /= values[_at(row + i)]
+            value = x[node]
+            for c in range(i if i < width else width):
+                x[_at(start + c)] -= values[_at(row + c)] * value

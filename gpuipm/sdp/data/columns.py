@@ -1,0 +1,98 @@
+"""The variables outside the blocks: second-order cones, then exponential ones, then free ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array, array_module, sum_by, to_host, to_module
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Each variable's cost, and the non-zeros F[row, column] = value of their coefficients."""
+
+    cost: Array
+    row: Array
+    column: Array
+    value: Array
+    #: The length of each second-order cone, on the host; and the number of exponential cones.
+    lengths: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    exponential: int = 0
+
+    @classmethod
+    def none(cls) -> "Columns":
+        """No variables."""
+        return cls(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+
+    @classmethod
+    def of(
+        cls, stacked: Any, lengths: Sequence[int] | Array = (), exponential: int = 0
+    ) -> "Columns":
+        """From a SciPy matrix whose first row is the cost, and whose others are F."""
+        entries = stacked.tocsr().tocoo()
+        row, column = entries.row.astype(np.int64) - 1, entries.col.astype(np.int64)
+        cost, used = np.zeros(stacked.shape[1]), (row >= 0) & (entries.data != 0)
+        cost[column[row < 0]] = entries.data[row < 0]
+        lengths = np.array(lengths, np.int64)
+        return cls(cost, row[used], column[used], entries.data[used], lengths, exponential)
+
+    def __len__(self) -> int:
+        return len(self.cost)
+
+    @property
+    def second_order(self) -> int:
+        """The number of variables in second-order cones."""
+        return int(self.lengths.sum())
+
+    @property
+    def coned(self) -> int:
+        """The number of variables that are not free."""
+        return self.second_order + 3 * self.exponential
+
+    def times(self, x: Array, m: int) -> Array:
+        """F x."""
+        return sum_by(self.row, self.value * x[self.column], m)
+
+    def adjoint(self, y: Array) -> Array:
+        """F'y."""
+        return sum_by(self.column, self.value * y[self.row], len(self))
+
+    def stacked(self, m: int) -> Any:
+        """The inverse of `of`, on the host."""
+        import scipy.sparse
+
+        own, n = self.on(np), len(self)
+        places = np.append(np.zeros(n, np.int64), own.row + 1), np.append(np.arange(n), own.column)
+        return scipy.sparse.csr_array((np.append(own.cost, own.value), places), shape=(m + 1, n))
+
+    def on(self, xp: ModuleType) -> "Columns":
+        """With its arrays as `xp`'s."""
+        arrays = (to_module(xp, a) for a in (self.cost, self.row, self.column, self.value))
+        return Columns(*arrays, self.lengths, self.exponential)  # type: ignore[call-arg,arg-type]
+
+    def with_rows(self, new_row: Array) -> "Columns":
+        """With the rows renumbered. Those that become negative are dropped."""
+        kept = new_row[self.row] >= 0
+        return replace(
+            self, row=new_row[self.row[kept]], column=self.column[kept], value=self.value[kept]
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Columns"]) -> "Columns":
+        """Side by side. The kinds must come in their order."""
+        xp = array_module(*(part.value for part in parts), *(part.cost for part in parts))
+        parts = [part.on(xp) for part in (Columns.none(), *parts)]
+        starts = np.cumsum([0, *map(len, parts)]).tolist()
+        return Columns(
+            xp.concatenate([part.cost for part in parts]),
+            xp.concatenate([part.row for part in parts]),
+            xp.concatenate(
+                [part.column + start for part, start in zip(parts, starts, strict=False)]
+            ),
+            xp.concatenate([part.value for part in parts]),
+            np.concatenate([to_host(part.lengths) for part in parts]),
+            sum(part.exponential for part in parts),
+        )

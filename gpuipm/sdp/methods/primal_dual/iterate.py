@@ -1,0 +1,64 @@
+"""What the two primal-dual methods share: the iterate, its scaling, and how exact a step must be."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpuipm.backend import Array
+from gpuipm.sdp.cones.base import Scaling
+from gpuipm.sdp.model.measures import Measures
+from gpuipm.sdp.model.model import Breakdown, Model, Point
+
+_RESIDUAL_SHARE = 0.05
+#: Until the end, the primal residual need only stay this far ahead of the gap.
+_RESIDUAL_LEAD = 1e-3
+#: Once H is singular, a more accurate scaling is worth this many factorisations of it.
+_STRAINED_WORK = 2
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A point inside the cones, the factors that prove it, and the steps that led to it."""
+
+    point: Point
+    X_factors: list[Array]
+    S_factors: list[Array]
+    steps: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def central(cls, model: Model, x: Sequence[Any], s: Sequence[Any]) -> "Iterate":
+        """Multiples of the centre: for each group a number, or one for each of its cones."""
+        X = [cone.centre(size) for cone, size in zip(model.cones, x, strict=True)]
+        S = [cone.dual_centre(size) for cone, size in zip(model.cones, s, strict=True)]
+        X_flat, S_flat = (model.join([point for point, _ in side]) for side in (X, S))
+        point = replace(model.zero_point(), X=X_flat, S=S_flat)
+        return cls(point, [factor for _, factor in X], [factor for _, factor in S])
+
+
+def scalings_at(model: Model, iterate: Iterate, strained: bool) -> list[Scaling]:
+    """Each group's scaling. `strained` says that H has become singular."""
+    X, S = model.stacks(iterate.point.X), model.stacks(iterate.point.S)
+    factors = zip(iterate.X_factors, iterate.S_factors, strict=True)
+    spare_work = _STRAINED_WORK * model.hessian.cost if strained else 0.0
+    groups = zip(model.cones, X, S, factors, model.constraints, strict=True)
+    return [cone.scaling(x, s, pair, storage, spare_work) for cone, x, s, pair, storage in groups]
+
+
+def allowed_error(measures: Measures, tol: float) -> float:
+    """The error that a step may leave in A(X) = b, in the scales' units.
+
+    It is a small share of the present residual; or, once that is gone, of the residual that
+    would spoil the tolerance or, through y'r_p, the gap.
+    """
+    feasible = max(tol, _RESIDUAL_LEAD * min(1.0, measures.gap_error))
+    gap = measures.complementarity / measures.y_norm if measures.y_norm else math.inf
+    return _RESIDUAL_SHARE * max(measures.primal_residual, min(feasible, gap))
+
+
+def lowest_rates(model: Model, pairs: list[tuple[Any, Any]]) -> tuple[float, float]:
+    """The least of the groups' `Scaling.lowest`, for X and for S."""
+    lowest = model.backend.floats(*(value for pair in pairs for value in pair))
+    if any(map(math.isnan, lowest)):
+        raise Breakdown
+    return min(lowest[::2], default=0.0), min(lowest[1::2], default=0.0)

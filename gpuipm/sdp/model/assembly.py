@@ -1,0 +1,167 @@
+"""Sorting a form's variables into groups of cones, and laying out the Newton system for them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuipm.backend import CPU, Array, Backend
+from gpuipm.backend.arrays import array_module, count_up, distinct, to_host
+from gpuipm.sdp.cones.base import Cone, VectorCone
+from gpuipm.sdp.cones.exponential import Exponential
+from gpuipm.sdp.cones.nonnegative import Nonnegative
+from gpuipm.sdp.cones.second_order import SecondOrder
+from gpuipm.sdp.cones.semidefinite import Semidefinite
+from gpuipm.sdp.data.columns import Columns
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.layout import Group, Layout
+from gpuipm.sdp.model import pattern
+from gpuipm.sdp.model.constraints import Constraints
+from gpuipm.sdp.model.formulas import store_group
+from gpuipm.sdp.model.vectors import Expansion, VectorConstraints
+
+#: With more lengths than this, second-order cones are padded with zeros to one for each octave.
+_MOST_LENGTHS = 3
+#: About this many vectors shaped like X are alive at once in an iteration.
+_WORKING_VECTORS = 16
+
+
+@dataclass(frozen=True)
+class _Matrices:
+    """A group of blocks, with its entries counted within it."""
+
+    group: Group
+    entries: Entries
+
+
+class Assembly:
+    """The groups: first the layout's, then the second-order cones, then the exponential ones.
+
+    Attributes:
+        cones, costs, constraints: For each group.
+        places: Where each of the form's columns that is in a cone lies in a flat vector.
+        free: The other columns, on the host.
+        hessian: The layout of the Newton system.
+    """
+
+    def __init__(self, form: Form, layout: Layout, backend: Backend) -> None:
+        self._form, self._backend, self._m = form, backend, len(form.b)
+        self.cones: list[Cone] = []
+        self.costs: list[Array] = []
+        self._parts: list[_Matrices | Expansion] = []
+        iterates = 8 * _WORKING_VECTORS * (layout.length + len(form.columns))
+        backend.require_memory(iterates, "the iterates")
+        for group, entries in zip(
+            layout.groups, layout.entries_by_group(form.entries), strict=True
+        ):
+            self._add_blocks(
+                group, entries, layout.caller.block[group.members[0, 0]] in form.stacks
+            )
+        self._add_columns(
+            form.columns.on(np) if len(form.columns) else Columns.none(), layout.length
+        )
+
+        self.hessian = self._sparse_layout() or self._dense_layout(iterates)
+        self.constraints: list[Constraints | VectorConstraints] = []
+        border = self._m
+        for part in self._parts:
+            if isinstance(part, Expansion):
+                self.constraints.append(VectorConstraints(backend, part, self.hessian, border))
+                border += int(part.split(sparse=self.hessian.is_sparse)[1].sum())
+            else:
+                stored = store_group(
+                    form, layout.caller, part.group, part.entries, self.hessian, backend
+                )
+                self.constraints.append(stored)
+
+    def _add_blocks(self, group: Group, entries: Entries, is_dense: bool) -> None:
+        backend, is_cost = self._backend, entries.matrix == COST
+        xp, C = array_module(entries.value), backend.xp.zeros(group.length)
+        cost = backend.put(entries[xp.flatnonzero(is_cost)])
+        for position in cost.stack_positions(group.order):
+            C[position] = cost.value
+        self.costs.append(C)
+        if group.order > 1 or is_dense:
+            self.cones.append(Semidefinite(backend, group.count, group.order))
+            self._parts.append(_Matrices(group, entries))
+        else:
+            own, cone = entries[xp.flatnonzero(~is_cost)], Nonnegative(backend, group.count, 1)
+            self.cones.append(cone)
+            own = CPU.put(own)
+            self._parts.append(Expansion(cone, own.matrix, own.block, own.value, self._m))
+
+    def _add_columns(self, columns: Columns, offset: int) -> None:
+        lengths = np.append(columns.lengths, np.full(columns.exponential, 3))
+        label = columns.lengths
+        if len(distinct(label)) > _MOST_LENGTHS:
+            label = np.ceil(np.log2(label)).astype(np.int64)
+        label, starts = (
+            np.append(label, np.full(columns.exponential, np.iinfo(int).max)),
+            np.cumsum(lengths) - lengths,
+        )
+        self.places = np.full(len(columns), -1)
+        for members in (np.flatnonzero(label == each) for each in distinct(label)):
+            kind = SecondOrder if members[0] < len(columns.lengths) else Exponential
+            own = lengths[members]
+            cone: VectorCone = kind(self._backend, len(members), int(own.max()))
+            index = np.repeat(starts[members], own) + count_up(own)
+            local = count_up(own) * cone.count + np.repeat(np.arange(cone.count), own)
+            self.places[index], cost = offset + local, np.zeros(math.prod(cone.shape))
+            cost[local], here = columns.cost[index], self.places[columns.column] >= offset
+            places = self.places[columns.column[here]] - offset
+            self.cones.append(cone)
+            self.costs.append(self._backend.put(cost))
+            self._parts.append(
+                Expansion(cone, columns.row[here], places, columns.value[here], self._m)
+            )
+            offset += len(cost)
+        first, is_free = columns.coned, columns.column >= columns.coned
+        entries = columns.row[is_free], columns.column[is_free] - first, columns.value[is_free]
+        self.free, self.places = Columns(columns.cost[first:], *entries), self.places[:first]
+
+    def _dense_layout(self, iterates: int) -> pattern.Hessian:
+        m, free = self._m, len(self.free)
+        needed = 8 * (m * m + 3 * m * free + free * free)
+        self._backend.require_memory(needed, f"the Hessian of {m} constraints")
+        self._backend.require_memory(needed + iterates, "the Hessian and the iterates")
+        return pattern.Hessian(m, m**3 / 3)
+
+    def _sparse_layout(self) -> pattern.Hessian | None:
+        form, m, free = self._form, self._m, self.free
+        if form.stacks or not pattern.is_worth_analysing(self._backend, m, len(free)):
+            return None
+        if (
+            len(self._parts) == 1
+            and not len(free)
+            and self.cones[0].count == 1
+            and isinstance(self._parts[0], _Matrices)
+        ):
+            return None
+        cliques, edges, signs = [], [], [np.ones(m)]
+        for part in self._parts:
+            if isinstance(part, _Matrices):
+                keys = to_host(
+                    distinct((part.entries.matrix - COST) * part.group.count + part.entries.block)
+                )
+                rows, blocks = np.divmod(keys[keys >= part.group.count], part.group.count)
+                cliques.append((rows + COST, blocks))
+                continue
+            gram, border = part.split(sparse=True)
+            short, outside, rows = (
+                ~(gram | border)[part.column],
+                border[part.column],
+                part.rows_of(gram),
+            )
+            cliques += [(part.row[short], part.column[short]), (rows, 0 * rows)]
+            unknown = sum(map(len, signs)) + (np.cumsum(border) - 1)[part.column[outside]]
+            edges.append((unknown, part.row[outside]))
+            signs.append(-part.sign[np.cumsum(part.lengths) - 1][border])
+        edges.append((sum(map(len, signs)) + free.column, free.row))
+        signs.append(-np.ones(len(free)))
+        if form.quadratic is not None:
+            edges.append(form.quadratic.nonzero())
+        first, second = map(np.concatenate, zip(*edges, strict=True))
+        return pattern.plan_sparse(
+            self._backend, cliques, (first, second), np.concatenate(signs), m, len(free)
+        )

@@ -1,0 +1,182 @@
+"""The constraints on a group of cones whose points are vectors, and the group's share of H.
+
+There Phi = diag(d)^2 + sum +-z z', with a few z for each cone. So the share is sum +-b b' over the
+columns b of B = [A diag(d), A Z], whose pattern never changes. A short column adds the products of
+its entries one by one. Long ones go through a dense Gram product; or, if they are few and H is
+sparse, they are kept out of H, as a border of the Newton system.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import distinct, run_starts, stable_order
+from gpuipm.backend.structures import Csr
+from gpuipm.sdp.cones.base import Scaling, VectorCone
+from gpuipm.sdp.model.pattern import Hessian, lower_pairs
+
+#: One product of two entries, with its share of setting up, in operations of a dense product.
+_PAIR_COST = 400
+#: Below this many operations a dense product is always used, and needs no compiled loop.
+_NEGLIGIBLE_COST = 2e6
+#: The products of entries that may be listed. Each takes 40 bytes.
+_MOST_PAIRS = 3 * 10**7
+#: A matrix with no more entries than this, or as full as this, is multiplied as a dense one.
+_SMALL_MATRIX, _FULL = 2**14, 0.15
+#: A column is long, in a sparse H, above this length and this many times sqrt(m).
+_LONG, _LONG_ROOTS = 100, 4
+
+
+class LinearMap:
+    """An m x n matrix from its entries on the host, to be multiplied on a back end."""
+
+    def __init__(
+        self, backend: Backend, rows: Array, columns: Array, values: Array, shape: tuple[int, int]
+    ) -> None:
+        self._backend, self._dense = backend, None
+        if shape[0] * shape[1] <= max(_SMALL_MATRIX, len(values) / _FULL):
+            dense = np.zeros(shape)
+            dense[rows, columns] = values
+            self._dense = backend.put(dense)
+        else:
+            self._forward = backend.put(Csr.from_triplets(rows, columns, values, shape[0]))
+            self._backward = backend.put(Csr.from_triplets(columns, rows, values, shape[1]))
+
+    def times(self, x: Array) -> Array:
+        """A x."""
+        if self._dense is None:
+            return self._backend.sparse_matmul(self._forward, x)
+        return self._backend.matmul(self._dense, x)
+
+    def adjoint(self, y: Array) -> Array:
+        """A'y."""
+        if self._dense is None:
+            return self._backend.sparse_matmul(self._backward, y)
+        return self._backend.matmul(self._dense.T, y)
+
+
+class Expansion:
+    """The pattern of B on the host, with its entries in the order of their columns."""
+
+    def __init__(self, cone: VectorCone, rows: Array, places: Array, values: Array, m: int) -> None:
+        """The entries of A are in these `rows`, and at these `places` of the flattened stack."""
+        order = stable_order(places)
+        self.cone, self.m = cone, m
+        self.A = rows[order], places[order], values[order]
+        rows, places, values = self.A
+        parts = [(rows, places, np.ones(len(rows)))] * cone.has_diagonal
+        if cone.signs:
+            keys, slot = np.unique(places % cone.count * m + rows, return_inverse=True)
+            self.to_cones = Csr.from_triplets(slot, places, values, len(keys))
+        for k, sign in enumerate(cone.signs):
+            parts.append(
+                (keys % m, keys // m + (cone.order + k) * cone.count, np.full(len(keys), sign))
+            )
+        #: For each entry of B: its row, its column counted without gaps, and that column's sign.
+        self.row, column, self.sign = map(np.concatenate, zip(*parts, strict=True))
+        self.column = np.cumsum(run_starts(column)) - 1
+        self.lengths = np.bincount(self.column)
+
+    def split(self, *, sparse: bool) -> tuple[Array, Array]:
+        """Masks of the columns that go through a Gram product, and of those in the border."""
+        lengths, none = self.lengths, np.zeros(len(self.lengths), dtype=bool)
+        if sparse:
+            long = lengths > max(_LONG, _LONG_ROOTS * self.m**0.5)
+            are_many = 2 * long.sum() >= len(self.rows_of(long))
+            return (long, none) if are_many else (none, long)
+        used, pairs = len(self.rows_of(~none)), np.sort(lengths) ** 2 / 2
+        if used**2 * len(lengths) <= _NEGLIGIBLE_COST:
+            return ~none, none
+        listed = pairs[np.cumsum(pairs) <= _MOST_PAIRS].max(initial=0)
+        return lengths**2 / 2 > min(listed, used**2 / _PAIR_COST), none
+
+    def rows_of(self, columns: Array) -> Array:
+        """The rows that the columns in this mask have entries in."""
+        return np.flatnonzero(np.bincount(self.row[columns[self.column]], minlength=self.m))
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """Columns of one sign, as a dense matrix: which entries of B go where in it."""
+
+    entries: Array
+    places: Array
+    width: int
+    sign: float
+
+
+class VectorConstraints:
+    """As `Constraints`, for a vector cone."""
+
+    dense, pattern, all_dense = None, None, False
+
+    def __init__(self, backend: Backend, B: Expansion, hessian: Hessian, first_border: int) -> None:
+        """The columns in the border are the unknowns from `first_border` on."""
+        put, (rows, places, values), cone = backend.put, B.A, B.cone
+        self._map = LinearMap(backend, rows, places, values, (B.m, cone.order * cone.count))
+        self._diagonal = (put(places), put(values)) if cone.has_diagonal else None
+        self._to_cones = put(B.to_cones) if cone.signs else None
+        gram, border = B.split(sparse=hessian.is_sparse)
+
+        short = ~(gram | border)
+        starts = (np.cumsum(B.lengths) - B.lengths)[short]
+        first, second = lower_pairs(starts, B.lengths[short])
+        self._pairs, self._signs = (put(first), put(second)), put(B.sign)
+        self._add_pairs = backend.adder(hessian.positions(B.row[first], B.row[second]))
+
+        outside = np.flatnonzero(border[B.column])
+        unknown = first_border + (np.cumsum(border) - 1)[B.column[outside]]
+        self._border = put(outside), put(hessian.positions(unknown, B.row[outside]))
+
+        self._rows = B.rows_of(gram)
+        self._add_gram = hessian.clique_adder(backend, self._rows)
+        self._chunks = list(map(put, self._plan_chunks(B, gram, backend.workspace_bytes())))
+
+    def _plan_chunks(self, B: Expansion, gram: Array, room: int) -> list[_Chunk]:
+        local, chunks = np.searchsorted(self._rows, B.row), []
+        most = max(1, room // (8 * max(1, len(self._rows))))
+        for sign in (1.0, -1.0):
+            entries = np.flatnonzero(gram[B.column] & (B.sign == sign))
+            chunk, column = np.divmod(np.cumsum(run_starts(B.column[entries])) - 1, most)
+            for own in (chunk == k for k in distinct(chunk)):
+                places = column[own] * len(self._rows) + local[entries[own]]
+                chunks.append(_Chunk(entries[own], places, int(column[own][-1]) + 1, sign))
+        return chunks
+
+    def apply(self, backend: Backend, stack: Array, out: Array) -> None:
+        """out += A x."""
+        out += self._map.times(stack.reshape(-1))
+
+    def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
+        """Write A'y into `out`."""
+        out[...] = self._map.adjoint(y).reshape(out.shape)
+
+    def multiply(self, backend: Backend, left: Array, M: Array, right: Array) -> Array:
+        """L M R, for matrices of order one."""
+        return left * M * right
+
+    def add_share(self, backend: Backend, out: Array, metric: Scaling) -> None:
+        """Add the share to the lower triangle of H, and write the border beside it."""
+        xp, terms, parts = backend.xp, metric.terms, []
+        if self._diagonal is not None:
+            parts.append(terms.diagonal.reshape(-1)[self._diagonal[0]] * self._diagonal[1])
+        if self._to_cones is not None:
+            parts += [backend.sparse_matmul(self._to_cones, z.reshape(-1)) for z in terms.vectors]
+        values, flat = parts[0] if len(parts) == 1 else xp.concatenate(parts), out.reshape(-1)
+        if len(self._pairs[0]):
+            products = xp.take(values * self._signs, self._pairs[0]) * xp.take(
+                values, self._pairs[1]
+            )
+            self._add_pairs(flat, products)
+        if len(self._border[0]):
+            flat[self._border[1]] = values[self._border[0]]
+        if self._chunks:
+            count = len(self._rows)
+            share = out if out.shape == (count, count) else xp.zeros((count, count))
+            for chunk in self._chunks:
+                dense = xp.zeros(chunk.width * count)
+                dense[chunk.places] = values[chunk.entries]
+                backend.add_gram(share, dense.reshape(chunk.width, count).T, chunk.sign)
+            if share is not out:
+                self._add_gram(out, share)

@@ -157,6 +157,16 @@ class Backend(ABC):
     def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
         """sum_i (scale_b (z_bi - 2 x_bj A_ij))^16, for each row b of signs x and images z = A x."""
 
+    def pair_adder(
+        self, first: Array, second: Array, positions: Array
+    ) -> Callable[[Array, Array, Array], None]:
+        """The function that adds sum_k signs_k V[first, k] V[second, k] to out[positions].
+
+        It takes `out`, V and the signs. The three arrays here are on the host.
+        """
+        add, first, second = self.adder(positions), self.put(first), self.put(second)
+        return lambda out, V, signs: add(out, ((V * signs)[first] * V[second]).sum(axis=1))
+
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """inv(L L') B for a vector or matrix B."""
         return self.solve_triangular(lower, self.solve_triangular(lower, rhs), transpose=True)

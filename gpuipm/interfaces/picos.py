@@ -40,6 +40,7 @@ class GPUIPM(Solver):  # type: ignore[misc]
     The `SDPResult` is kept as `solution.info["gpuipm_result"]`.
     """
 
+    int: Any
     SUPPORTED = Specification(
         objectives=[expressions.AffineExpression],
         variables=expressions.CONTINUOUS_VARTYPES,

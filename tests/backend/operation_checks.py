@@ -5,6 +5,7 @@ import scipy.sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from gpuipm.backend.arrays import to_host
+from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.structures import Csr
 from gpuipm.laplacian.elimination import Eliminator
 from gpuipm.laplacian.graph import Graph
@@ -54,7 +55,7 @@ def sparse_matmul(engine, rows, columns, entries, width=None):
     return close(engine.sparse_matmul(matrix, engine.put(x)), dense @ x)
 
 
-def sparse_schur(engine, m, k, n, fill):
+def sparse_schur(engine, m, k, n, fill, *, same=False):
     rng = np.random.default_rng(m)
     A = symmetric(rng, (m, k, n, n), fill)
     a = rng.standard_normal(n) * (np.arange(n) % 3 != 1)
@@ -64,8 +65,40 @@ def sparse_schur(engine, m, k, n, fill):
     plan = plan_schur(Terms.of(Entries(*places, A[places]), group), group, m)
     left, right = symmetric(rng, (2, k, n, n))
     out = engine.xp.ones((m, m))
-    engine.add_sparse_schur(out, engine.put(plan), engine.put(left), engine.put(right))
+    right, placed = left if same else right, engine.put(left)
+    engine.add_sparse_schur(out, engine.put(plan), placed, placed if same else engine.put(right))
     return close(out, 1 + np.tril(A.reshape(m, -1) @ (left @ A @ right).reshape(m, -1).T))
+
+
+def sparse_factor(engine, n, edges):
+    """A quasi-definite matrix on a random graph, with a last row that is empty."""
+    rng = np.random.default_rng(n)
+    half = scipy.sparse.coo_array(
+        (rng.standard_normal(edges), rng.integers(max(1, n - 1), size=(2, edges))), (n, n)
+    ).toarray()
+    off, signs = (
+        np.tril(half, -1) + np.tril(half, -1).T,
+        np.append(rng.choice([-1.0, 1.0], n - 1), 1),
+    )
+    matrix, rhs = off + np.diag(signs * (1 + abs(off).sum(axis=1))), rng.standard_normal(n)
+    plan = symbolic.supernodes(symbolic.best_tree(scipy.sparse.csr_array(off != 0)), signs)
+    values, (rows, columns) = np.zeros(plan.size), np.nonzero(np.tril(matrix)[:-1])
+    values[symbolic.Positions(plan)(rows, columns)] = matrix[rows, columns]
+    factor, plan = engine.put(values), engine.put(plan)
+    engine.sparse_factorize(plan, factor, 1e-15, 1e-8)
+    return close(engine.sparse_solve(plan, factor, engine.put(rhs)), np.linalg.solve(matrix, rhs))
+
+
+def pair_sums(engine, count, width):
+    rng = np.random.default_rng(count)
+    V, signs, (first, second, places) = (
+        rng.standard_normal((9, width)),
+        np.arange(width) - 0.5,
+        rng.integers(9, size=(3, count)),
+    )
+    out = engine.xp.ones(9)
+    engine.pair_adder(first, second, places)(out, engine.put(V), engine.put(signs))
+    return close(out, 1 + np.bincount(places, V[first] * V[second] @ signs, 9))
 
 
 def _graph(n, edges):
@@ -116,6 +149,8 @@ def score_flips(engine, signings, m, n):
 
 #: Sizes 0, 1, 31 and 33; several blocks; and, with a grid of three, more work than the grid.
 CASES = [
+    *[(sparse_factor, *size) for size in [(1, 0), (9, 3), (33, 50), (70, 900)]],
+    *[(pair_sums, *size) for size in [(1, 1), (33, 3), (6000, 2)]],
     *[(laplacian_product, *size) for size in [(1, 0), (31, 40), (33, 600), (900, 1000)]],
     *[(preconditioner, *size) for size in [(1, 0), (31, 40), (33, 300), (4000, 3000)]],
     *[(cg_updates, n) for n in [0, 1, 31, 33, 1000]],

@@ -5,9 +5,11 @@ import pytest
 
 from gpuipm.backend import CPU, Backend, transposed
 from gpuipm.backend.arrays import to_host
+from gpuipm.backend.cpu import schur
 from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.backend.selfcheck import compare_with_cpu
 from gpuipm.backend.spectra import spectral_density
+from tests.backend import operation_checks
 from tests.backend.operation_checks import CASES, close, definite, name_of
 from tests.sdp.problems import symmetric
 
@@ -133,3 +135,18 @@ def test_numpy_gets_no_eigenvectors_that_it_would_start_threads_for(monkeypatch,
     stack = symmetric(rng, (3, 26, 26))
     values, vectors = CPU.eigh(stack)
     close(stack @ vectors, vectors * values[:, None])
+
+
+@pytest.mark.parametrize(("n", "edges"), [(400, 700), (330, 40000)])
+def test_sparse_factors_with_many_or_wide_panels(engine, n, edges):
+    operation_checks.sparse_factor(engine, n, edges)
+
+
+@pytest.mark.parametrize("way", ["_ALONE", "_IN_LANES", "_IN_PRODUCT"])
+@pytest.mark.parametrize("same", [False, True])
+def test_each_way_of_the_schur_loop_on_several_threads(monkeypatch, way, same):
+    for name in ("_ALONE", "_IN_LANES", "_IN_PRODUCT"):
+        monkeypatch.setattr(schur, name, 0.0 if name == way else 1e9)
+    monkeypatch.setattr(schur, "on_every_core", lambda work, most: [work(i, 3) for i in range(3)])
+    for sizes in [(27, 2, 45, 0.01), (11, 1, 70, 0.3), (40, 5, 3, 0.1)]:
+        operation_checks.sparse_schur(CPU, *sizes, same=same)

@@ -21,6 +21,7 @@ BOUNDS_CHECKS = [
     ("laplacian.cu", "inside = row < rows;", "inside = true;"),
     ("laplacian.cu", "row < rows && lane == 0", "lane == 0"),
     ("flips.cu", "if (j < n) {", "{"),
+    ("supernodes.cu", "j < width ? signs[first[p] + j] * b[first[p] + j] : 0.0", "b[first[p] + j]"),
     ("svec.cu", "j <= i;", "j < n + WARP;"),
     ("schur.cu", "other <= piece;", "other <= piece + 1;"),
 ]

@@ -6,19 +6,25 @@ import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
 import gpuipm
-from gpuipm.interfaces.cvxpy import GPUIPM
+from gpuipm.interfaces.cvxpy import GPUIPM, register
+from gpuipm.sdp.presolve.substitution import Elimination
 from tests.sdp import problems
 
 STANDARD = {
     # lp_7 imports the multiprecision SDPA, which it was written for.
     standard.StandardTestLPs: [f"lp_{i}" for i in range(7)],
     standard.StandardTestSOCPs: ["socp_0", "socp_1", "socp_2", "socp_3ax0", "socp_3ax1", "socp_4"],
+    standard.StandardTestQPs: ["qp_0", "qp_parameter_update", "qp_bound_attr"],
+    standard.StandardTestECPs: ["expcone_1"],
+    standard.StandardTestMixedCPs: ["exp_soc_1"],
     standard.StandardTestSDPs: ["sdp_1min", "sdp_1max", "sdp_2", "sdp_batched"],
     standard.StandardTestInfeasibleProblems: [
         "lp_ineq_constraints",
         "lp_eq_constraints",
         "soc",
         "psd_cone",
+        "exp_cone",
+        "soc_exp_mixed",
     ],
 }
 
@@ -113,5 +119,75 @@ def test_options_and_statistics():
         "GPUIPM",
     )
     assert statistics.extra_stats.method == "dual-barrier"
-    with pytest.raises(gpuipm.InputError, match="no option 'eps'"):
-        problem.solve(solver=GPUIPM(), eps=1e-3)
+    with pytest.raises(gpuipm.InputError, match="no option 'alpha'"):
+        problem.solve(solver=GPUIPM(), alpha=1e-3)
+    register()
+    problem.solve(solver="GPUIPM", eps=1e-2, max_iters=50)
+    assert 1e-7 < max(problem.solver_stats.extra_stats.errors) <= 1e-2
+    problem.solve(solver="gpuipm", max_iters=2)
+    assert problem.solver_stats.num_iters == 2
+    problem.solve()
+    assert problem.solver_stats.solver_name != "GPUIPM"
+
+
+def test_a_hermitian_variable_costs_no_constraints():
+    rng = np.random.default_rng(0)
+    states = [np.outer(v, v.conj()) for v in rng.standard_normal((3, 4, 2)) @ [1, 1j]]
+    effects = [cp.Variable((4, 4), hermitian=True) for _ in states]
+    success = sum(cp.real(cp.trace(s @ e)) for s, e in zip(states, effects, strict=True))
+    rules = [e >> 0 for e in effects] + [sum(effects) == np.eye(4)]
+    result = agrees_with_clarabel(
+        cp.Problem(cp.Maximize(success), rules), success, unique_duals=False
+    )
+    assert (len(result.y), result.X[0].dtype) == (16, complex)
+
+
+def test_symmetry_by_equalities_costs_no_constraints():
+    C, X = problems.symmetric(np.random.default_rng(0), (9, 9)), cp.Variable((9, 9))
+    problem = cp.Problem(cp.Minimize(cp.trace(C @ X)), [X == X.T, X >> 0, cp.diag(X) == 1])
+    assert len(agrees_with_clarabel(problem, X, unique_duals=False).y) == 9
+
+
+@pytest.mark.parametrize("term", ["squares", "form", "norm", "entropy", "log_det"])
+@pytest.mark.parametrize("order", [2, 9])
+def test_each_kind_of_term_in_both_forms(term, order):
+    rng, X, u = np.random.default_rng(order), cp.Variable((order, order), PSD=True), cp.Variable(3)
+    C, *others = problems.symmetric(rng, (4, order, order))
+    v, Q = cp.hstack([cp.trace(M @ X) for M in others]) + u, np.eye(3) + 0.3
+    cost = {
+        "squares": cp.sum_squares(v - 1) + cp.square(X[0, 0]),
+        "form": cp.quad_form(v, Q),
+        "norm": 5 * cp.norm(v - 1),
+        "entropy": -cp.sum(cp.entr(v + 1)),
+        "log_det": -cp.log_det(X[:2, :2]) + cp.sum_squares(v),
+    }[term]
+    rules = [cp.trace(X) == 2, u[0] == 2 * u[1] + 0.1, u <= 0.5, u >= -1]
+    agrees_with_clarabel(cp.Problem(cp.Minimize(cp.trace(C @ X) + cost), rules), v)
+
+
+def test_a_sparse_control_problem():
+    rng, steps = np.random.default_rng(0), 80
+    A, B = np.eye(6) + 0.1 * rng.standard_normal((6, 6)), rng.standard_normal((6, 3))
+    x, u = cp.Variable((6, steps + 1)), cp.Variable((3, steps))
+    rules = [x[:, 0] == 1, x[:, 1:] == A @ x[:, :-1] + B @ u, cp.abs(u) <= 0.2]
+    agrees_with_clarabel(cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rules), u)
+
+
+def test_the_answer_is_judged_on_the_model_as_it_was_given(monkeypatch):
+    x = cp.Variable(3)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(x) + x[0]), [x[0] == x[1], x >= -1e8, cp.sum(x) >= 1, x[0] >= 0]
+    )
+    assert problem.solve(solver=GPUIPM()) == pytest.approx(1, abs=1e-6)
+    values = Elimination.values
+    monkeypatch.setattr(Elimination, "values", lambda *a, **k: values(*a, **k) + np.eye(3)[0] * 50)
+    with pytest.raises(cp.SolverError):
+        problem.solve(solver=GPUIPM())
+
+
+def test_a_model_that_cannot_fit_is_refused_before_it_is_converted(monkeypatch):
+    monkeypatch.setattr("gpuipm.memory.host_memory", lambda: 10**5)
+    with pytest.raises(gpuipm.InputError, match="a conic program of 1275 rows"):
+        cp.Problem(cp.Minimize(cp.trace(cp.Variable((50, 50), PSD=True)))).get_problem_data(
+            GPUIPM()
+        )

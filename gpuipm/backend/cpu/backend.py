@@ -35,6 +35,8 @@ _TILED_ORDER = 200
 #: Entries in one chunk of a stacked product: enough to keep BLAS busy, few enough for a cache.
 _CHUNK_ENTRIES = 2**18
 _WORKSPACE_BYTES = 2**27
+#: Up to this many products of entries are quick enough without a compiled loop.
+_FEW_PAIRS = 5000
 #: Up to this many terms, scoring flips by NumPy is a small part of a step of the search.
 _SMALL_SCORES = 2**16
 #: Just under the largest block that glibc's allocator learns from.
@@ -250,6 +252,15 @@ class CpuBackend(Backend):
 
     def adder(self, positions: Array) -> Callable[[Array, Array], None]:
         return lambda out, values: np.add.at(out, positions, values)
+
+    def pair_adder(
+        self, first: Array, second: Array, positions: Array
+    ) -> Callable[[Array, Array, Array], None]:
+        if len(first) <= _FEW_PAIRS:
+            return super().pair_adder(first, second, positions)
+        return functools.partial(
+            loops.add_pairs, first.astype(np.uint32), second.astype(np.uint32), positions
+        )
 
     def sparse_factorize(
         self, plan: Supernodes, values: Array, least: float, instead: float

@@ -80,8 +80,25 @@ def _is_large(value: Any) -> bool:
 
 
 def compiled(function: F) -> F:
-    """Always run a loop as machine code, with its sums in whichever order is fastest."""
-    loop: Any = Loop(function, fastmath={"reassoc", "contract"})  # NaN keeps its meaning.
+    """Always run a loop as machine code, with its sums in whichever order is fastest.
+
+    It cannot allocate. So it counts no references, which threads would contend for.
+    """
+    loop: Any = Loop(function, fastmath={"reassoc", "contract"}, _nrt=False)
+    return loop
+
+
+def inner(function: F) -> F:
+    """As `compiled`, for a function that only other loops call. It compiles sooner."""
+    loop: Any = Loop(
+        function, fastmath={"reassoc", "contract"}, _nrt=False, no_cpython_wrapper=True
+    )
+    return loop
+
+
+def allocating(function: F) -> F:
+    """As `compiled`, for a loop that makes arrays or draws random numbers."""
+    loop: Any = Loop(function, fastmath={"reassoc", "contract"})
     return loop
 
 

@@ -45,6 +45,18 @@ def csr_times_matrix(pointers: Array, columns: Array, values: Array, x: Array, o
                 target[i] += value * source[i]
 
 
+@compiled
+def add_pairs(
+    first: Array, second: Array, positions: Array, out: Array, V: Array, signs: Array
+) -> None:
+    """As `Backend.pair_adder` describes."""
+    for pair in range(len(positions)):
+        total = 0.0
+        for k in range(len(signs)):
+            total += signs[k] * V[first[pair], k] * V[second[pair], k]
+        out[_at(positions[pair])] += total
+
+
 @tiered
 def laplacian_product(
     pointers: Array, columns: Array, weights: Array, ground: Array, x: Array, out: Array

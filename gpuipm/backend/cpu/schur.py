@@ -4,138 +4,210 @@ For a term u v' + v u' of A_j, with a = L u, b = R v, c = L v and d = R u,
 
     2 sym(L (u v' + v u') R) = a b' + b a' + c d' + d c',
 
-and if L = R the last two repeat the first two. A piece with few terms has this sum evaluated at the
-slots alone, beside seven others in the lanes of a vector. One with many has it formed whole, as a
-product of two thin matrices.
+and if L = R the last two repeat the first two. Each piece has this sum evaluated in the cheapest
+of three ways: at the slots, by itself; at the slots, beside seven others in the lanes of a vector;
+or whole, as a product of two thin matrices, which suits many terms on a block full of slots.
 """
 
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled, on_every_core
+from gpuipm.backend.cpu.compiled import compiled, inner, on_every_core
 from gpuipm.backend.cpu.intrinsics import LANES, load, multiply_add, spread, store
 from gpuipm.backend.structures import SchurPlan
 
 _Sparse = tuple[Array, Array, Array]
+_Arrays = tuple[Array, ...]
 
 #: A product is formed in tiles of 4 rows by two vectors, from this many factors at a time.
 _TILE_COLUMNS, _FACTORS = 2 * LANES, 64
-#: In lanes, this many factors are used in one pass over the slots.
-_LANE_FACTORS = 8
-#: One term at one slot costs as much as this many entries of a product.
-_SLOT_COST = 8
-#: Reading a product alone and not in lanes costs this many of its entries for each of A's.
-_READ_COST = 16
+#: In lanes, this many factors of each piece are used in one pass over the slots.
+_LANE_FACTORS = _FACTORS // LANES
+#: Costs, in processor cycles. For one factor: at a slot by itself or in lanes, to move one of its
+#: entries into a lane, and for an entry of a product. Then for reading an entry of some A_i.
+_ALONE, _IN_LANES, _INTO_LANE, _IN_PRODUCT, _READ_ALONE, _READ_IN_LANES = (
+    1.5,
+    0.6,
+    3.0,
+    0.12,
+    4.0,
+    1.0,
+)
 #: Sums of fewer multiplications than this are over before a thread has started.
-_THREAD_WORK = 10**6
+_THREAD_WORK = 5 * 10**5
 _at = np.uintp
 
 
 def add_sparse_schur(out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
     """As `Backend.add_sparse_schur`. Each entry belongs to one constraint, and so to one thread."""
     n, each = left.shape[-1], 2 if left is right else 4
-    width = -(-n // _TILE_COLUMNS) * _TILE_COLUMNS
+    # An odd number of vectors in a row keeps the rows from crowding one part of the cache.
+    width = -(-n // _TILE_COLUMNS) * _TILE_COLUMNS + LANES
     pieces = plan.piece_constraint, plan.piece_slot_end, plan.piece_terms, plan.row_starts
     blocks = plan.block_pieces, plan.block_slots, plan.slot_row, plan.slot_column
     stacks = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    places = (plan.slot_row * width + plan.slot_column)[plan.weights.columns]
+    costs = _ALONE, _IN_LANES, _INTO_LANE, _IN_PRODUCT, _READ_ALONE, _READ_IN_LANES
+    sparse = (*plan.weights.arrays, places), plan.u.arrays, plan.v.arrays
 
     def work(share: int, shares: int) -> None:
-        lanes = np.empty(n * _LANE_FACTORS * LANES), np.zeros(plan.max_slots * LANES)
+        lanes = _aligned(n * _FACTORS), _aligned(plan.max_slots * LANES), np.empty(LANES)
         # Pages of the product are not touched, and so cost nothing, unless one is formed.
-        scratch = *lanes, np.zeros(_FACTORS * width), np.empty(width * width), np.empty(LANES)
-        sparse = plan.weights.arrays, plan.u.arrays, plan.v.arrays
+        scratch = _aligned(_FACTORS * width), _aligned(width * width), np.empty(len(plan.slot_row))
+        scratch[0][:] = 0.0
         batch = np.empty(LANES, np.int64)
+        arrays = out.reshape(-1), *stacks
         _add_share(
-            out.reshape(-1), *stacks, each, pieces, blocks, *sparse, scratch, batch, share, shares
+            *arrays, each, pieces, blocks, *sparse, scratch, lanes, batch, costs, share, shares
         )
 
-    per_block = len(plan.piece_constraint) / (len(plan.block_pieces) - 1)
-    on_every_core(work, per_block * (len(plan.weights.values) + 4 * n * len(left)) / _THREAD_WORK)
+    per_block = len(plan.piece_constraint) / len(left) * len(plan.weights.values) / 2
+    on_every_core(work, (per_block + plan.u.num_rows * n * each) / _THREAD_WORK)
+
+
+def _aligned(count: int) -> Array:
+    """An empty array whose vectors each lie within one line of the cache."""
+    room = np.empty(count + LANES)
+    return room[-room.ctypes.data // room.itemsize % LANES :][:count]
 
 
 @compiled
 def _add_share(
-    out: Array, left: Array, right: Array, each: int, pieces: tuple[Array, ...],
-    blocks: tuple[Array, ...], weights: _Sparse, u: _Sparse, v: _Sparse,
-    scratch: tuple[Array, ...], batch: Array, share: int, shares: int,
+    out: Array, left: Array, right: Array, each: int, pieces: _Arrays, blocks: _Arrays,
+    weights: _Arrays, u: _Sparse, v: _Sparse, scratch: _Arrays, lanes: _Arrays, batch: Array,
+    costs: tuple[float, ...], share: int, shares: int,
+) -> None:  # fmt: skip
+    one_slot, in_lanes, into_lane, in_product, read_alone, read_in_lanes = costs
+    (constraint, slot_end, terms, _), pointers, n = pieces, weights[0], left.shape[1]
+    for block in range(len(left)):
+        L, R, first, filled = left[block], right[block], blocks[1][block], 0
+        start, end = blocks[0][block], blocks[0][block + 1]
+        for piece in range(start, end):
+            if constraint[piece] // LANES % shares == share:
+                count, slots = each * (terms[piece + 1] - terms[piece]), slot_end[piece] - first
+                entries = pointers[piece + 1] - pointers[start]
+                at_slots, whole = one_slot * slots, in_product * n * (n + _TILE_COLUMNS) / 2
+                alone = count * (whole if whole < at_slots else at_slots) + read_alone * entries
+                if alone < count * (in_lanes * slots + into_lane * n) + read_in_lanes * entries:
+                    _add_alone(
+                        out,
+                        L,
+                        R,
+                        each,
+                        pieces,
+                        blocks,
+                        weights,
+                        u,
+                        v,
+                        scratch,
+                        block,
+                        piece,
+                        whole < at_slots,
+                    )
+                else:
+                    batch[filled], filled = piece, filled + 1
+            if filled == LANES or (filled and piece == end - 1):
+                _add_in_lanes(
+                    out,
+                    L,
+                    R,
+                    each,
+                    pieces,
+                    blocks,
+                    weights,
+                    u,
+                    v,
+                    scratch[0],
+                    lanes,
+                    block,
+                    batch[:filled],
+                )
+                filled = 0
+
+
+@inner
+def _add_alone(
+    out: Array, L: Array, R: Array, each: int, pieces: _Arrays, blocks: _Arrays, weights: _Arrays,
+    u: _Sparse, v: _Sparse, scratch: _Arrays, block: int, piece: int, is_whole: bool,
 ) -> None:  # fmt: skip
     constraint, slot_end, terms, row_starts = pieces
-    block_pieces, block_slots, slot_row, slot_column = blocks
-    pointers, slot_of, weight = weights
-    in_lanes, at_slots, factors, product, totals = scratch
-    n, width, scale = left.shape[1], len(factors) // _FACTORS, 2 / each
-    for block in range(len(block_pieces) - 1):
-        L, R, first, filled = left[block], right[block], block_slots[block], 0
-        start, end = block_pieces[block], block_pieces[block + 1]
-        for piece in range(start, end):
-            j, count = constraint[piece], terms[piece + 1] - terms[piece]
-            saving = count * (_SLOT_COST * (slot_end[piece] - first) - width * width / 2)
-            is_mine = j // LANES % shares == share
-            if is_mine and saving > _READ_COST * (pointers[piece + 1] - pointers[start]):
-                for term in range(terms[piece], terms[piece + 1], _FACTORS // each):
-                    taken = min(_FACTORS // each, terms[piece + 1] - term)
-                    for t in range(taken):
-                        _fill_factors(L, R, u, v, term + t, each, factors, t * each * width, width)
-                    _multiply(factors, taken * each, n, width, term == terms[piece], product)
-                for other in range(start, piece + 1):
-                    total = 0.0
-                    for entry in range(_at(pointers[other]), _at(pointers[other + 1])):
-                        own = _at(slot_of[entry])
-                        total += (
-                            weight[entry] * product[_at(slot_row[own] * width + slot_column[own])]
-                        )
-                    k = constraint[other]
-                    out[_at(row_starts[j] + k if j > k else row_starts[k] + j)] += scale * total
-            elif is_mine:
-                batch[filled], filled = piece, filled + 1
-            if filled < LANES and not (filled and piece == end - 1):
-                continue
-
-            last, most = batch[filled - 1], 0
-            for lane in range(filled):
-                most = max(most, terms[batch[lane] + 1] - terms[batch[lane]])
-            for done in range(0, most, _LANE_FACTORS // each):
-                count = min(_LANE_FACTORS // each, most - done) * each
-                for lane in range(filled):
-                    for k in range(0, count, each):
-                        term = terms[batch[lane]] + done + k // each
-                        term = term if term < terms[batch[lane] + 1] else -1
-                        _fill_factors(L, R, u, v, term, each, factors, k * width, width)
-                    for k in range(count):
-                        for i in range(n):
-                            in_lanes[_at((i * count + k) * LANES + lane)] = factors[
-                                _at(k * width + i)
-                            ]
-                for slot in range(first, slot_end[last]):
-                    r, s = (
-                        slot_row[_at(slot)] * count * LANES,
-                        slot_column[_at(slot)] * count * LANES,
-                    )
-                    sums = load(at_slots, (slot - first) * LANES) if done else spread(0.0)
-                    for k in range(0, count * LANES, 2 * LANES):
-                        sums = multiply_add(
-                            load(in_lanes, r + k), load(in_lanes, s + k + LANES), sums
-                        )
-                        sums = multiply_add(
-                            load(in_lanes, r + k + LANES), load(in_lanes, s + k), sums
-                        )
-                    store(at_slots, (slot - first) * LANES, sums)
-            for other in range(start, last + 1):
-                sums, k = spread(0.0), constraint[other]
-                for entry in range(_at(pointers[other]), _at(pointers[other + 1])):
-                    values = load(at_slots, (slot_of[entry] - first) * LANES)
-                    sums = multiply_add(spread(weight[entry]), values, sums)
-                store(totals, 0, sums)
-                for lane in range(filled):
-                    if other <= batch[lane]:
-                        j = constraint[_at(batch[lane])]
-                        out[_at(row_starts[_at(j)] + k if j > k else row_starts[_at(k)] + j)] += (
-                            scale * totals[lane]
-                        )
-            filled = 0
+    (block_pieces, block_slots, slot_row, slot_column), (factors, product, at_slots) = (
+        blocks,
+        scratch,
+    )
+    width, most = len(factors) // _FACTORS, _FACTORS // each
+    for term in range(terms[piece], terms[piece + 1], most):
+        count = each * (most if term + most < terms[piece + 1] else terms[piece + 1] - term)
+        for k in range(0, count, each):
+            _fill_factors(L, R, u, v, term + k // each, each, factors, k * width, width)
+        if is_whole:
+            _multiply(factors, count, len(L), width, term == terms[piece], product)
+            continue
+        for k in range(0, count, 2):
+            a, b, is_first = (
+                factors[k * width :],
+                factors[(k + 1) * width :],
+                k == 0 and term == terms[piece],
+            )
+            for slot in range(_at(block_slots[block]), _at(slot_end[piece])):
+                r, s = _at(slot_row[slot]), _at(slot_column[slot])
+                at_slots[slot] = a[r] * b[s] + b[r] * a[s] + (0.0 if is_first else at_slots[slot])
+    pointers, weight, j = weights[0], weights[2], constraint[piece]
+    values, places = (product, weights[3]) if is_whole else (at_slots, weights[1])
+    for other in range(_at(block_pieces[block]), _at(piece + 1)):
+        total, i = 0.0, constraint[other]
+        for entry in range(_at(pointers[other]), _at(pointers[other + _at(1)])):
+            total += weight[entry] * values[_at(places[entry])]
+        out[_at(row_starts[j] + i if j > i else row_starts[_at(i)] + j)] += 2 / each * total
 
 
-@compiled
+@inner
+def _add_in_lanes(
+    out: Array, L: Array, R: Array, each: int, pieces: _Arrays, blocks: _Arrays, weights: _Arrays,
+    u: _Sparse, v: _Sparse, factors: Array, lanes: _Arrays, block: int, batch: Array,
+) -> None:  # fmt: skip
+    (constraint, slot_end, terms, row_starts), (in_lanes, at_slots, totals) = pieces, lanes
+    (block_pieces, block_slots, slot_row, slot_column), (pointers, slot_of, weight, _) = (
+        blocks,
+        weights,
+    )
+    width, first, last, most = len(factors) // _FACTORS, block_slots[block], batch[-1], 0
+    for piece in batch:
+        most = max(most, each * (terms[piece + 1] - terms[piece]))
+    for done in range(0, most, _LANE_FACTORS):
+        count = min(_LANE_FACTORS, most - done)
+        for lane in range(len(batch)):
+            for k in range(0, count, each):
+                term = terms[batch[lane]] + (done + k) // each
+                term = term if term < terms[batch[lane] + 1] else -1
+                _fill_factors(L, R, u, v, term, each, factors, (lane * count + k) * width, width)
+        for i in range(len(L)):
+            for k in range(count):
+                for lane in range(LANES):
+                    in_lanes[_at((i * count + k) * LANES + lane)] = factors[
+                        _at((lane * count + k) * width + i)
+                    ]
+        for slot in range(first, slot_end[last]):
+            r, s = slot_row[_at(slot)] * count * LANES, slot_column[_at(slot)] * count * LANES
+            sums = load(at_slots, (slot - first) * LANES) if done else spread(0.0)
+            for k in range(0, count * LANES, 2 * LANES):
+                sums = multiply_add(load(in_lanes, r + k), load(in_lanes, s + k + LANES), sums)
+                sums = multiply_add(load(in_lanes, r + k + LANES), load(in_lanes, s + k), sums)
+            store(at_slots, (slot - first) * LANES, sums)
+    for other in range(block_pieces[block], last + 1):
+        sums, i = spread(0.0), constraint[_at(other)]
+        for entry in range(_at(pointers[_at(other)]), _at(pointers[_at(other + 1)])):
+            values = load(at_slots, (slot_of[entry] - first) * LANES)
+            sums = multiply_add(spread(weight[entry]), values, sums)
+        store(totals, 0, sums)
+        for lane in range(len(batch)):
+            if other <= batch[lane]:
+                j = constraint[_at(batch[lane])]
+                place = row_starts[_at(j)] + i if j > i else row_starts[_at(i)] + j
+                out[_at(place)] += 2 / each * totals[lane]
+
+
+@inner
 def _fill_factors(
     L: Array,
     R: Array,
@@ -159,10 +231,10 @@ def _fill_factors(
                 row[i] += value * source[i]
 
 
-@compiled
+@inner
 def _multiply(factors: Array, count: int, n: int, width: int, is_first: bool, out: Array) -> None:
     """Add sum_k f_k f_k'' to the upper triangle, where k' is k's partner: 0 with 1, 2 with 3, ..."""
-    for column in range(0, width, _TILE_COLUMNS):
+    for column in range(0, n, _TILE_COLUMNS):
         for row in range(0, min(n, column + _TILE_COLUMNS), 4):
             at = row * width + column
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = spread(0.0)

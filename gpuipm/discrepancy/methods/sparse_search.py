@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled
+from gpuipm.backend.cpu.compiled import allocating
 
 #: This share of the steps takes a random helpful column, to escape local minima.
 _NOISE = 0.05
@@ -36,7 +36,7 @@ def sparse_search(
         yield best, least
 
 
-@compiled
+@allocating
 def _descend(
     by_row: tuple[Array, Array, Array],
     by_column: tuple[Array, Array, Array],
@@ -78,7 +78,7 @@ def _descend(
             choice = _counterweight(by_column, x, z, target, total, rng) if is_off else -1
 
 
-@compiled
+@allocating
 def _harm(
     by_column: tuple[Array, Array, Array], column: int, x: Array, z: Array, target: float
 ) -> float:
@@ -92,7 +92,7 @@ def _harm(
     return harm
 
 
-@compiled
+@allocating
 def _flip(
     by_column: tuple[Array, Array, Array],
     column: int,
@@ -114,7 +114,7 @@ def _flip(
     return size
 
 
-@compiled
+@allocating
 def _counterweight(
     by_column: tuple[Array, Array, Array],
     x: Array,

@@ -17,7 +17,7 @@ from gpuipm.sdp.cones.base import Scaling, VectorCone
 from gpuipm.sdp.model.pattern import Hessian, lower_pairs
 
 #: One product of two entries, with its share of setting up, in operations of a dense product.
-_PAIR_COST = 400
+_PAIR_COST = 200
 #: Below this many operations a dense product is always used, and needs no compiled loop.
 _NEGLIGIBLE_COST = 2e6
 #: The products of entries that may be listed. Each takes 40 bytes.
@@ -66,9 +66,12 @@ class Expansion:
         self.A = rows[order], places[order], values[order]
         rows, places, values = self.A
         parts = [(rows, places, np.ones(len(rows)))] * cone.has_diagonal
+        #: The entries in each run of like columns, and the signs of the runs that repeat it.
+        self.segments: list[tuple[int, tuple[int, ...]]] = [(len(rows), (1,))] * cone.has_diagonal
         if cone.signs:
             keys, slot = np.unique(places % cone.count * m + rows, return_inverse=True)
             self.to_cones = Csr.from_triplets(slot, places, values, len(keys))
+            self.segments.append((len(keys), cone.signs))
         for k, sign in enumerate(cone.signs):
             parts.append(
                 (keys % m, keys // m + (cone.order + k) * cone.count, np.full(len(keys), sign))
@@ -119,11 +122,18 @@ class VectorConstraints:
         self._to_cones = put(B.to_cones) if cone.signs else None
         gram, border = B.split(sparse=hessian.is_sparse)
 
-        short = ~(gram | border)
-        starts = (np.cumsum(B.lengths) - B.lengths)[short]
-        first, second = lower_pairs(starts, B.lengths[short])
-        self._pairs, self._signs = (put(first), put(second)), put(B.sign)
-        self._add_pairs = backend.adder(hessian.positions(B.row[first], B.row[second]))
+        # A cone's terms of rank one share a pattern, so their products are summed before they land.
+        self._short, starts, offset = [], np.cumsum(B.lengths) - B.lengths, 0
+        for count, signs in B.segments:
+            own = ~(gram | border) & (starts >= offset) & (starts < offset + count)
+            first, second = lower_pairs(starts[own], B.lengths[own])
+            if len(first):
+                positions = hessian.positions(B.row[first], B.row[second])
+                add = backend.pair_adder(first - offset, second - offset, positions)
+                self._short.append(
+                    (slice(offset, offset + count * len(signs)), put(np.array(signs, float)), add)
+                )
+            offset += count * len(signs)
 
         outside = np.flatnonzero(border[B.column])
         unknown = first_border + (np.cumsum(border) - 1)[B.column[outside]]
@@ -164,11 +174,8 @@ class VectorConstraints:
         if self._to_cones is not None:
             parts += [backend.sparse_matmul(self._to_cones, z.reshape(-1)) for z in terms.vectors]
         values, flat = parts[0] if len(parts) == 1 else xp.concatenate(parts), out.reshape(-1)
-        if len(self._pairs[0]):
-            products = xp.take(values * self._signs, self._pairs[0]) * xp.take(
-                values, self._pairs[1]
-            )
-            self._add_pairs(flat, products)
+        for span, signs, add in self._short:
+            add(flat, xp.ascontiguousarray(values[span].reshape(len(signs), -1).T), signs)
         if len(self._border[0]):
             flat[self._border[1]] = values[self._border[0]]
         if self._chunks:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, run_pointers
+from gpuipm.backend.arrays import Array, count_up, run_pointers, run_starts
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form, Solution
@@ -106,13 +106,21 @@ def _opposite_pairs(owner: Array, key: Array, value: Array) -> tuple[Array, Arra
     # Opposite vectors have opposite projections, to the last bit, so few need a closer look.
     projection = np.bincount(owner, value * np.sin(key + 0.5))
     pointers = run_pointers(owner, len(projection))
-    waiting: dict[tuple[bytes, bytes], list[int]] = {}
-    pairs = []
-    for candidate in np.flatnonzero(np.isin(projection, -projection) & (projection != 0)).tolist():
-        part = slice(pointers[candidate], pointers[candidate + 1])
-        if partners := waiting.get((key[part].tobytes(), (-value[part]).tobytes())):
-            pairs.append((partners.pop(), candidate))
-        else:
-            waiting.setdefault((key[part].tobytes(), value[part].tobytes()), []).append(candidate)
-    first, second = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    found = np.flatnonzero(projection)
+    found = found[np.lexsort((projection[found] > 0, abs(projection[found])))]
+    # Among those of one size, the k-th negative one is tried with the k-th positive one.
+    sizes, negative = np.cumsum(run_starts(abs(projection[found]))) - 1, projection[found] < 0
+    at = np.flatnonzero(negative) + np.bincount(sizes, negative).astype(np.int64)[sizes[negative]]
+    is_paired = np.append(sizes, -1)[at.clip(None, len(found))] == sizes[negative]
+    pairs, lengths = (
+        np.sort([found[negative][is_paired], found[at[is_paired]]], axis=0),
+        np.diff(pointers),
+    )
+    pairs = pairs[:, lengths[pairs[0]] == lengths[pairs[1]]]
+    counts = lengths[pairs[0]]
+    a, b = np.repeat(pointers[pairs], counts, axis=1) + count_up(counts)
+    wrong = (key[a] != key[b]) | (value[a] != -value[b])
+    first, second = pairs[
+        :, np.bincount(np.repeat(np.arange(len(counts)), counts), wrong, len(counts)) == 0
+    ]
     return first, second

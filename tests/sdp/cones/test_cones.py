@@ -7,7 +7,10 @@ import pytest
 
 from gpuipm.backend import CPU
 from gpuipm.backend.arrays import to_host
+from gpuipm.sdp.cones.base import VectorCone
+from gpuipm.sdp.cones.exponential import Exponential
 from gpuipm.sdp.cones.nonnegative import Nonnegative
+from gpuipm.sdp.cones.second_order import SecondOrder
 from gpuipm.sdp.cones.semidefinite import Semidefinite
 from gpuipm.sdp.model.constraints import Constraints
 
@@ -28,7 +31,22 @@ def log_det(stack):
     return -np.log(values).sum() if values.min() > 0 else np.inf
 
 
+def lorentz(stack):
+    radius = np.linalg.norm(stack[1:], axis=0)
+    return -np.log(stack[0] ** 2 - radius**2).sum() / 2 if (stack[0] > radius).all() else np.inf
+
+
+def dual_exponential(stack):
+    u, v, w = stack
+    if (u >= 0).any() or (w <= 0).any():
+        return np.inf
+    margin = v - u - u * np.log(-w / u)
+    return -np.log(margin * -u * w).sum() if (margin > 0).all() else np.inf
+
+
 CASES = [
+    *(Case(SecondOrder, order, lorentz) for order in (1, 3, 9)),
+    Case(Exponential, 3, dual_exponential),
     Case(Nonnegative, 1, log_det),
     Case(Semidefinite, 4, log_det),
     Case(Semidefinite, 41, log_det),
@@ -46,13 +64,14 @@ def random_direction(case, rng):
 
 
 def interior_pair(case, rng):
-    centre = case.kind(CPU, COUNT, case.order).centre(1.0)[0]
-    return (size * (centre + 0.15 * random_direction(case, rng)) for size in (3.0, 0.2))
+    cone = case.kind(CPU, COUNT, case.order)
+    centres = (3.0, cone.centre(1.0)[0]), (0.2, cone.dual_centre(1.0)[0])
+    return (size * (centre + 0.15 * random_direction(case, rng)) for size, centre in centres)
 
 
 def scaling_at(engine, case, X, S):
     cone, X, S = case.kind(engine, COUNT, case.order), engine.put(X), engine.put(S)
-    return cone.scaling(X, S, (cone.factor(X), cone.factor(S)), Constraints(), 0.0)
+    return cone.scaling(X, S, (cone.factor(X), cone.dual_factor(S)), Constraints(), 0.0)
 
 
 def test_scaling_takes_S_to_X_and_is_symmetric(engine, case):
@@ -65,6 +84,28 @@ def test_scaling_takes_S_to_X_and_is_symmetric(engine, case):
     assert np.vdot(U, on_U) > 0
 
 
+def test_the_centre_has_mu_one(case):
+    cone = case.kind(CPU, COUNT, case.order)
+    X, S = cone.centre(np.full(COUNT, 4.0))[0], cone.dual_centre(0.25)[0]
+    assert np.vdot(X, S) == pytest.approx(cone.degree)
+    assert case.barrier(S / 2) - case.barrier(S) == pytest.approx(cone.degree * np.log(2))
+
+
+def test_the_share_of_H_is_that_of_the_scaling(engine, case):
+    rng, cone = np.random.default_rng(3), case.kind(engine, COUNT, case.order)
+    scaling, U = scaling_at(engine, case, *interior_pair(case, rng)), random_direction(case, rng)
+    if isinstance(cone, VectorCone):
+        terms, found = scaling.terms, 0
+        if cone.has_diagonal:
+            found = to_host(terms.diagonal) ** 2 * U
+        for sign, z in zip(cone.signs, map(to_host, terms.vectors), strict=True):
+            found = found + sign * z * (z * U).sum(axis=0)
+    else:
+        found = to_host(scaling.left) @ U @ to_host(scaling.right)
+        found = (found + found.swapaxes(1, 2)) / 2
+    np.testing.assert_allclose(found, to_host(scaling.apply(engine.put(U))), atol=1e-10)
+
+
 def test_the_longest_step_ends_on_the_boundary(engine, case):
     rng = np.random.default_rng(1)
     X, S = interior_pair(case, rng)
@@ -75,7 +116,7 @@ def test_the_longest_step_ends_on_the_boundary(engine, case):
     primal, dual = engine.floats(*scaling.lowest(engine.put(dX_out), engine.put(dS)))
     for share, inside in ((0.99, True), (1.01, False)):
         assert np.isfinite(case.barrier(S - share / dual * dS)) == inside
-        assert (cone.factor(engine.put(S - share / dual * dS)) is not None) == inside
+        assert (cone.dual_factor(engine.put(S - share / dual * dS)) is not None) == inside
         assert (cone.factor(engine.put(X - share / primal * dX_out)) is not None) == inside
     exact = engine.floats(*scaling.lowest(engine.put(dX), engine.put(dS)))
     assert engine.floats(*prediction.lowest, prediction.X_dS, prediction.dX_dS) == pytest.approx(

@@ -84,7 +84,8 @@ def _cases() -> Iterator[_Case]:
         yield "cg_advance", _cg_advance, (u, v)
         yield "score_flips", lambda on, *a: on.score_flips(*a), (g[0], g[0, :2], g[0, 1:3], u[:2])
         yield "adder", _add_twice, (u,)
-        yield "sparse_factorize", _sparse_solve, (definite[0], u)
+        for operation in ("sparse_factorize", "sparse_solve"):  # Each needs the other.
+            yield operation, _sparse_solve, (definite[0], u)
         yield "cg_turn", _cg_turn, (u, v)
         yield "add_sparse_schur", _schur, (_row_plan(n), definite[:1], stacks[0, :1])
 

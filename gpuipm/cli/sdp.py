@@ -8,8 +8,9 @@ from gpuipm.cli import common
 from gpuipm.cli.reading import Reading
 from gpuipm.io.csdp import write_solution
 from gpuipm.io.sdp import read_problem
+from gpuipm.sdp.options import METHODS
 from gpuipm.sdp.result import SDPResult, SDPStatus
-from gpuipm.sdp.solve import METHODS, solve_sdp
+from gpuipm.sdp.solve import solve_sdp
 
 SUMMARY = "solve a semidefinite program"
 
@@ -58,7 +59,7 @@ def run(options: argparse.Namespace) -> int:
         names = "status stop_reason objective dual_objective errors iterations method backend"
         common.print_json(
             {name: getattr(result, name) for name in names.split()}
-            | {"seconds": seconds}
+            | {"seconds": seconds, "diagnosis": result.diagnosis}
             | reading.fields()
         )
     else:
@@ -81,6 +82,8 @@ def _summary(result: SDPResult, tol: float, seconds: float) -> dict[str, str]:
         rows["objective"] = f"{result.objective:.12g}"
         rows["dual objective"] = f"{result.dual_objective:.12g}"
         rows["DIMACS errors"] = " ".join(f"{error:.1e}" for error in result.errors)
+    if result.diagnosis:
+        rows["diagnosis"] = result.diagnosis
     rows["iterations"] = f"{result.iterations} of {result.method}"
     rows["time"] = f"{seconds:.2f} s on {result.backend}"
     return rows

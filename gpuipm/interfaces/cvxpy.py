@@ -21,6 +21,7 @@ require("cvxpy", "cvxpy")
 
 from cvxpy import settings  # noqa: E402
 from cvxpy.constraints import SOC, ExpCone, NonNeg, SvecPSD, Zero  # noqa: E402
+from cvxpy.error import SolverError  # noqa: E402
 from cvxpy.reductions.solution import Solution, failure_solution  # noqa: E402
 from cvxpy.reductions.solvers import defines, utilities  # noqa: E402
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver  # noqa: E402
@@ -122,6 +123,8 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         for z, kind in ((found.on_equalities, self.EQ_CONSTR), (found.on_rows, self.NEQ_CONSTR)):
             duals |= utilities.get_dual_values(z, utilities.extract_dual_value, inverse_data[kind])
         status = _status(answer)
+        if status == settings.SOLVER_ERROR:
+            raise SolverError(f"Solver '{_NAME}' failed. {answer.diagnosis}")
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(status, statistics, duals if found.infeasible else None)
         value = answer.objective + inverse_data[settings.OFFSET]

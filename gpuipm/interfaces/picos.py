@@ -120,9 +120,11 @@ class GPUIPM(Solver):  # type: ignore[misc]
         return scipy.sparse.vstack(blocks, "csr")
 
     def _cone_rows(self, constraint: Any) -> tuple[Any, Any]:
-        """Rows in the order of PICOS's dual, and a map T of them into the cone. That dual is T'z."""
+        """Rows in the order of PICOS's dual, which is T'z; and T, their map into the cone."""
         same = scipy.sparse.eye_array(len(constraint), format="csr")
         if isinstance(constraint, constraints.AffineConstraint):
+            if constraint.is_equality():
+                return self._rows(constraint.lhs) - self._rows(constraint.rhs), same
             return self._rows(constraint.greater) - self._rows(constraint.smaller), same
         if isinstance(constraint, constraints.SOCConstraint):
             return self._rows(constraint.ub, constraint.ne), same

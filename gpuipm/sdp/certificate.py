@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuipm.backend import Array, Backend
+from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module, sum_by
 from gpuipm.sdp.data.cliques import Cliques
+from gpuipm.sdp.data.equilibration import Equilibration
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import Layout
 from gpuipm.sdp.data.maps import CallerMaps
@@ -110,8 +111,12 @@ class Checker:
         pulled, size = backend.norms(
             self._maps.quadratic(y) / scales.quadratic_rows, y * scales.rows
         )
-        leak += pulled + self._negativity(S, summed=True) + self._outside(s, dual=True)
-        if not (leak + _EPSILON * size) * scales.least_x <= RAY_TOL:
+        # Rounding may have raised S by this much, which a definite S has to spare.
+        hidden = _EPSILON * size
+        leak += pulled + self._negativity(S, summed=True, margin=hidden)
+        if len(s) or self._cliques or self._problem.quadratic is not None:
+            leak += self._outside(s, dual=True) + hidden
+        if not leak * scales.least_x <= RAY_TOL:
             return None
         verdict = self.solution(Solution(xp.zeros(len(S)), xp.zeros(len(s)), y, S, s), 0.0)
         return replace(
@@ -141,17 +146,31 @@ class Checker:
             verdict, status=SDPStatus.DUAL_INFEASIBLE, objective=math.inf, dual_objective=math.inf
         )
 
+    def holds_in_any_units(self, ray: Verdict) -> bool:
+        """Whether a ray is one also once the variables are equilibrated.
+
+        Variables in tiny units make the data suggest a tiny solution, and so excuse a rough ray.
+        """
+        units, cliques = Equilibration(self._problem), self._cliques
+        checker = Checker(units.problem, Scales.of(units.problem), CPU, cliques)
+        indices = cliques.members if cliques else slice(None)
+        point = units.apply(CPU.put(ray.point), checker._maps.layout, indices)
+        check = checker.y_ray if ray.status is SDPStatus.PRIMAL_INFEASIBLE else checker.X_ray
+        return check(point) is not None
+
     def _agreeing(self, point: Solution) -> Solution:
         """With X's pieces made parts of one matrix."""
         return replace(point, X=point.X[self._cliques.owner]) if self._cliques else point
 
-    def _negativity(self, flat: Array, *, summed: bool = False) -> float:
-        """max(0, -lambda_min) of a block-diagonal matrix; or a bound on it, for a sum of pieces."""
+    def _negativity(self, flat: Array, *, summed: bool = False, margin: float = 0.0) -> float:
+        """max(0, margin - lambda_min) of a block-diagonal matrix; or a bound, for summed pieces."""
         backend, layout, worst = self._backend, self._maps.layout, 0.0
         if not backend.xp.isfinite(flat).all():
             return math.inf
         for group in Layout(layout, layout.cone).groups:
             stack = flat[layout.stack_positions(backend.xp, group.members)]
+            if margin:
+                stack -= margin * backend.xp.eye(group.order)
             if group.order <= _CHOLESKY_FIRST or backend.cholesky(stack) is None:
                 values = stack if group.order == 1 else backend.eigvalsh(stack)
                 worst = max(worst, -float(values.min()))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from gpuipm.backend import Backend
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import Verdict
+from gpuipm.sdp.data.equilibration import Equilibration
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.long_step import solve_dual_barrier
@@ -14,10 +15,14 @@ from gpuipm.sdp.methods.primal_dual.homogeneous import solve_homogeneous
 from gpuipm.sdp.methods.primal_dual.mehrotra import solve_primal_dual
 from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.options import DEFAULT_TOL, Options
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.result import SDPIteration
 
 Runner = Callable[[Model, Monitor[SDPIteration], float], Outcome]
+
+#: Variables whose units span more than this are worth trying in better ones.
+_UNEVEN = 100.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,57 @@ class Attempt:
     stop_reason: StopReason
 
 
+def follow_plan(
+    form: Form, engine: Backend, monitor: Monitor[SDPIteration], options: Options
+) -> Attempt:
+    """The first proof; or the smallest error, once attempts run out or the caller stops them."""
+    best: Attempt | None = None
+    # A finer aim takes another path. If that ends worse than the usual one promises, take that too.
+    aim = min(options.aim or options.tol, options.tol)
+    for target in (aim, max(options.tol, DEFAULT_TOL)) if aim < DEFAULT_TOL else (aim,):
+        if best is not None and best.verdict.error <= target:
+            break
+        for attempt in _attempts(form, engine, monitor, options, target):
+            if attempt.verdict.is_proof:
+                return attempt
+            if best is None or attempt.verdict.error < best.verdict.error:
+                best = attempt
+            if attempt.stop_reason not in (StopReason.CONVERGED, StopReason.STALLED):
+                return replace(best, stop_reason=attempt.stop_reason)
+    assert best is not None
+    return replace(best, stop_reason=StopReason.STALLED)
+
+
+def _attempts(
+    form: Form, engine: Backend, monitor: Monitor[SDPIteration], options: Options, aim: float
+) -> Iterator[Attempt]:
+    """Every step, on each version of the problem in turn."""
+    method = options.method
+    for prepared in _versions(form, engine, options, aim):
+        for name, run in _steps(method, prepared.model):
+            outcome = run(prepared.model, monitor, prepared.tol)
+            declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
+            if not declined or method != "auto" or name == "primal-dual":
+                yield Attempt(name, prepared.certify(outcome, options.tol), outcome.stop_reason)
+        del prepared, outcome
+
+
+def _versions(form: Form, engine: Backend, options: Options, aim: float) -> Iterator[Prepared]:
+    """The presolved problem; the caller's own; and that in better units, if there are any."""
+    blocks_only = options.method == "dual-barrier"
+    prepare = functools.partial(Prepared, form, engine, blocks_only=blocks_only)
+    yield (first := prepare(aim, presolve=options.presolve))
+    is_changed, fits_unchanged = first.is_changed, first.fits_unchanged
+    del first
+    if not fits_unchanged:
+        return
+    if is_changed:
+        yield prepare(aim, presolve=False)
+    if options.presolve and (units := Equilibration(form)).spread > _UNEVEN:
+        # Errors are now measured in other units than the caller's, so the method aims further.
+        yield prepare(aim / _UNEVEN, presolve=False, units=units)
+
+
 def _steps(method: str, model: Model) -> Iterator[tuple[str, Runner]]:
     """Each is run only if those before it settled nothing."""
     if method == "dual-barrier":
@@ -38,46 +94,9 @@ def _steps(method: str, model: Model) -> Iterator[tuple[str, Runner]]:
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)
         yield "dual-barrier", functools.partial(solve_dual_barrier, wary=wary)
-    if len(model.cones) > len(model.groups) or model.is_quadratic:
-        yield "primal-dual", solve_homogeneous
-        return
-    yield "primal-dual", solve_primal_dual
-
-
-def _attempts(
-    form: Form,
-    engine: Backend,
-    monitor: Monitor[SDPIteration],
-    method: str,
-    tol: float,
-    presolve: bool,
-) -> Iterator[Attempt]:
-    prepared = Prepared(form, engine, tol, presolve=presolve, blocks_only=method == "dual-barrier")
-    for name, run in _steps(method, prepared.model):
-        outcome = run(prepared.model, monitor, prepared.tol)
-        declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
-        if not declined or method != "auto" or name == "primal-dual":
-            yield Attempt(name, prepared.certify(outcome), outcome.stop_reason)
-    if outcome.stop_reason is StopReason.CONVERGED and prepared.is_changed:
-        # The presolved problem was solved, but its answer did not carry over.
-        yield from _attempts(form, engine, monitor, name, tol, presolve=False)
-
-
-def follow_plan(
-    form: Form,
-    engine: Backend,
-    monitor: Monitor[SDPIteration],
-    method: str,
-    tol: float,
-    presolve: bool,
-) -> Attempt:
-    """The first proof; or the smallest error, once attempts run out or the caller stops them."""
-    tried, reason = [], StopReason.STALLED
-    for attempt in _attempts(form, engine, monitor, method, tol, presolve):
-        if attempt.verdict.is_proof:
-            return attempt
-        tried.append(attempt)
-        if attempt.stop_reason not in (StopReason.CONVERGED, StopReason.STALLED):
-            reason = attempt.stop_reason
-            break
-    return replace(min(tried, key=lambda attempt: attempt.verdict.error), stop_reason=reason)
+    # Mehrotra's method takes fewer steps on blocks alone. The embedding is surer everywhere.
+    runners = [solve_primal_dual, solve_homogeneous]
+    if model.is_quadratic:
+        runners.remove(solve_primal_dual)  # Its unequal steps would undo the residual of P y.
+    for runner in runners if len(model.cones) == len(model.groups) else reversed(runners):
+        yield "primal-dual", runner

@@ -6,6 +6,7 @@ from gpuipm.backend import CPU, Backend
 from gpuipm.backend.selection import home_of
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.data.arrows import Arrows
+from gpuipm.sdp.data.equilibration import Equilibration
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout, Layout
 from gpuipm.sdp.data.scales import Scales
@@ -18,6 +19,8 @@ from gpuipm.sdp.presolve.grouping import choose_cones
 
 #: The answer and its check take this many matrices in the caller's layout.
 _ANSWER_MATRICES = 4
+#: The largest decomposed block that is worth solving whole, when its pieces fail.
+_WHOLE_ORDER = 2000
 
 
 class Prepared:
@@ -31,12 +34,18 @@ class Prepared:
         *,
         presolve: bool,
         blocks_only: bool = False,
+        units: Equilibration | None = None,
     ) -> None:
-        """With `blocks_only`, second-order cones become blocks, and no block is decomposed."""
-        self._problem, self._home, self._tol = problem, home_of(problem.b), tol
+        """With `blocks_only`, the model suits a barrier method.
+
+        Second-order cones then become blocks, no block is decomposed, and H has no border, whose
+        shift only a primal-dual method repairs. With `units`, the model is in those.
+        """
+        self._problem, self._home = problem, home_of(problem.b)
         self._arrows = Arrows(len(problem.sizes)) if blocks_only else None
         presolve, self._cliques = presolve and self._home is CPU, None
-        form = self._arrows.expand(problem) if self._arrows else problem
+        self._units, form = units, units.problem if units else problem
+        form = self._arrows.expand(form) if self._arrows else form
         if presolve and not blocks_only and (decomposed := decompose(form)):
             form, self._cliques = decomposed
         self._home.require_memory(8 * _ANSWER_MATRICES * CallerLayout(form.sizes).length, "X and S")
@@ -45,27 +54,35 @@ class Prepared:
 
         #: Whether presolve changed the problem. Mapping back then adds some error of its own.
         self.is_changed = bool(self.reductions or self._cliques)
+        #: Whether the problem could be tried as it stands: a decomposed one may be far too large.
+        self.fits_unchanged = not self._cliques or max(problem.sizes) <= _WHOLE_ORDER
         self.tol = tol / 2 if self.is_changed else tol
         caller = CallerLayout(form.sizes)
         cone = choose_cones(form, caller) if presolve else caller.cone
         layout = Layout(caller, cone, cone_kinds(form, caller, cone))
         self._scales = Scales.of(problem)
         self.model = Model(
-            form, self._scales if form is problem else Scales.of(form), layout, engine
+            form,
+            self._scales if form is problem else Scales.of(form),
+            layout,
+            engine,
+            bordered=not blocks_only,
         )
 
-    def certify(self, outcome: Outcome) -> Verdict:
+    def certify(self, outcome: Outcome, tol: float) -> Verdict:
         """The first of the outcome's offers that holds on the caller's data."""
         checker = Checker(self._problem, self._scales, self._home, self._cliques)
         for ray, check in ((outcome.y_ray, checker.y_ray), (outcome.X_ray, checker.X_ray)):
-            if ray and (verdict := check(self._restore(ray, ray=True))):
+            verdict = check(self._restore(ray, ray=True)) if ray else None
+            if verdict and checker.holds_in_any_units(verdict):
                 return verdict
         point = self._restore(outcome.point or self.model.zero_point(), ray=False)
-        return checker.solution(point, self._tol)
+        return checker.solution(point, tol)
 
     def _restore(self, point: Point, *, ray: bool) -> Solution:
         found = self._home.put(self.model.solution(point))
         for reduction in reversed(self.reductions):
             found = reduction.restore(found, ray=ray)
         found = replace(found, y=found.y[: len(self._problem.b)])
-        return self._arrows.contract(self._problem, found) if self._arrows else found
+        found = self._arrows.contract(self._problem, found) if self._arrows else found
+        return self._home.put(self._units.restore(CPU.put(found))) if self._units else found

@@ -102,6 +102,7 @@ class SDPResult(Stored):
         backend: "cpu" or "cuda".
         iterations: The steps taken.
         history: A record of each iterate.
+        diagnosis: If the status is "unknown" or "near_optimal", what was seen and what to try.
     """
 
     status: SDPStatus
@@ -119,12 +120,13 @@ class SDPResult(Stored):
     backend: str
     iterations: int
     history: tuple[SDPIteration, ...]
+    diagnosis: str = ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in list(vars(self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"second_order": [], "exponential": []} | state)
+        vars(self).update({"second_order": [], "exponential": [], "diagnosis": ""} | state)
 
     def __repr__(self) -> str:
         return (

@@ -11,7 +11,6 @@ from gpuipm.backend import Array, Backend
 from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.errors import InputError
 from gpuipm.memory import host_memory, require_host_memory
-from gpuipm.options import check_choice, check_positive
 from gpuipm.progress import Monitor
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.data.arrows import Arrows
@@ -20,14 +19,14 @@ from gpuipm.sdp.data.hermitian import folded
 from gpuipm.sdp.data.layout import CallerLayout
 from gpuipm.sdp.data.problem import SDP, arrows_of, form_of
 from gpuipm.sdp.data.scales import Scales
+from gpuipm.sdp.diagnosis import diagnose
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.embedding import Embedding
 from gpuipm.sdp.methods.barrier.short_step import solve_short_step
+from gpuipm.sdp.options import Options
 from gpuipm.sdp.plan import Attempt, follow_plan
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.result import SDPIteration, SDPResult
-
-METHODS = ("auto", "primal-dual", "dual-barrier", "short-step")
 
 #: The embedding's gap ends at delta^2, so float64 allows little less than this.
 _DEFAULT_DELTA = 1e-5
@@ -78,58 +77,53 @@ def solve_sdp(
             "problem must be an SDP, from gpuipm.SDP or gpuipm.read_sdp, "
             f"not {type(problem).__name__}"
         )
-    check_choice("method", method, METHODS)
-    check_positive("tol", tol, below=1)
-    _check_short_step_options(method, delta, radius)
-    form = form_of(problem)
-    if method in ("dual-barrier", "short-step") and (
-        form.columns.exponential or form.quadratic is not None
-    ):
-        raise InputError(f"{method} takes no exponential cone or quadratic objective: use 'auto'")
-    monitor = Monitor(
+    options = Options(
+        method=method,
+        tol=tol,
+        presolve=presolve,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        backend=backend,
         verbose=verbose,
         callback=callback,
-        time_limit=time_limit,
-        max_iterations=max_iterations,
+        delta=delta,
+        radius=radius,
+    )
+    return solve_with(problem, options)
+
+
+def solve_with(problem: SDP, options: Options) -> SDPResult:
+    """`solve_sdp`, for the package's own callers."""
+    form, method = form_of(problem), options.method
+    has_blocks_alone = not form.columns.exponential and form.quadratic is None
+    if method in ("dual-barrier", "short-step") and not has_blocks_alone:
+        raise InputError(f"{method} takes no exponential cone or quadratic objective: use 'auto'")
+    monitor = Monitor(
+        verbose=options.verbose,
+        callback=options.callback,
+        time_limit=options.time_limit,
+        max_iterations=options.max_iterations,
         restate=SDPIteration.negated if problem.minimize else None,
     )
 
     def solve(engine: Backend) -> SDPResult:
         monitor.history.clear()
+        run = _short_step if method == "short-step" else follow_plan
         # Overflow on the way to a ray is ordinary, and a NaN ends a method as a stall.
         with np.errstate(all="ignore"), home_of(problem.b).active():
-            if method == "short-step":
-                best = _short_step(form, engine, monitor, tol, delta or _DEFAULT_DELTA, radius)
-            else:
-                best = follow_plan(form, engine, monitor, method, tol, presolve)
-        return _result(problem, best, engine, monitor)
+            return _result(problem, run(form, engine, monitor, options), engine, monitor)
 
     work = cost_model.iteration_work(form)
-    return run_on(choose_backend(backend, work=work, data=problem.b), solve)
-
-
-def _check_short_step_options(method: str, delta: float | None, radius: float | None) -> None:
-    for name, value in (("delta", delta), ("radius", radius)):
-        if value is not None:
-            if method != "short-step":
-                raise InputError(f"{name} is an option of the method 'short-step' only")
-            check_positive(name, value)
-    if delta is not None and not 1e-8 <= delta <= 0.01:
-        raise InputError(f"delta must be between 1e-8 and 0.01, not {delta!r}")
+    return run_on(choose_backend(options.backend, work=work, data=problem.b), solve)
 
 
 def _short_step(
-    problem: Form,
-    engine: Backend,
-    monitor: Monitor[SDPIteration],
-    tol: float,
-    delta: float,
-    radius: float | None,
+    problem: Form, engine: Backend, monitor: Monitor[SDPIteration], options: Options
 ) -> Attempt:
-    home = home_of(problem.b)
+    home, tol, delta = home_of(problem.b), options.tol, options.delta or _DEFAULT_DELTA
     arrows = Arrows(len(problem.sizes))
-    embedding = Embedding(arrows.expand(problem), home, delta, radius)
-    model = Prepared(embedding.problem, engine, tol, presolve=False).model
+    embedding = Embedding(arrows.expand(problem), home, delta, options.radius)
+    model = Prepared(embedding.problem, engine, tol, presolve=False, blocks_only=True).model
     outcome = solve_short_step(model, monitor, delta)
     point = embedding.restore(home.put(outcome.point or model.zero_point()))
     verdict = Checker(problem, Scales.of(problem), home).solution(
@@ -166,6 +160,9 @@ def _result(
         backend=engine.name,
         iterations=monitor.iterations,
         history=tuple(monitor.history),
+        diagnosis=""
+        if verdict.is_proof
+        else diagnose(verdict, attempt.stop_reason, Scales.of(form), home_of(problem.b)),
     )
 
 

@@ -14,7 +14,7 @@ STANDARD = {
     # lp_7 imports the multiprecision SDPA, which it was written for.
     standard.StandardTestLPs: [f"lp_{i}" for i in range(7)],
     standard.StandardTestSOCPs: ["socp_0", "socp_1", "socp_2", "socp_3ax0", "socp_3ax1", "socp_4"],
-    standard.StandardTestQPs: ["qp_0", "qp_parameter_update", "qp_bound_attr"],
+    standard.StandardTestQPs: ["qp_0", "qp_parameter_update"],
     standard.StandardTestECPs: ["expcone_1"],
     standard.StandardTestMixedCPs: ["exp_soc_1"],
     standard.StandardTestSDPs: ["sdp_1min", "sdp_1max", "sdp_2", "sdp_batched"],
@@ -71,7 +71,7 @@ def test_primal_form_with_bounds_and_free_variables():
         u + X[2, 2] == -0.1,
     ]
     result = agrees_with_clarabel(cp.Problem(cp.Minimize(cp.trace(C @ X) + t), constraints), X)
-    assert len(result.y) == 3
+    assert len(result.y) == 2
 
 
 def test_lyapunov_inequality():

@@ -15,7 +15,8 @@ def agrees_with_cvxopt(problem):
     solution = problem.solve(ad_hoc_solver=GPUIPM)
     assert [problem.value, solution.reported_value] == pytest.approx([expected] * 2, rel=1e-6)
     for constraint, dual in zip(problem.constraints.values(), duals, strict=True):
-        np.testing.assert_allclose(np.array(constraint.dual), dual, atol=2e-3)
+        if dual.dtype != object:  # PICOS gives no dual for a constraint that it has rewritten.
+            np.testing.assert_allclose(np.array(constraint.dual), dual, atol=2e-3)
     return solution.info["gpuipm_result"]
 
 

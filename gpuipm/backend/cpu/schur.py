@@ -233,7 +233,7 @@ def _fill_factors(
 
 @inner
 def _multiply(factors: Array, count: int, n: int, width: int, is_first: bool, out: Array) -> None:
-    """Add sum_k f_k f_k'' to the upper triangle, where k' is k's partner: 0 with 1, 2 with 3, ..."""
+    """Add sum_k f_k f_k'' to the upper triangle. k' is k's partner: 0 with 1, 2 with 3, ..."""
     for column in range(0, n, _TILE_COLUMNS):
         for row in range(0, min(n, column + _TILE_COLUMNS), 4):
             at = row * width + column

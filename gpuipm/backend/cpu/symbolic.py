@@ -131,7 +131,7 @@ def _postorder(parent: Array, by_count: Array, size: Array, ahead: Array, place:
 
 
 def panel_rows(tree: Tree, panel: Array, above: Array, heights: Array) -> tuple[Array, Array]:
-    """Each panel's ascending rows, where `panel` names each step's and `above` each one's parent."""
+    """Each panel's ascending rows. `panel` names each step's, and `above` each one's parent."""
     pointers, lower = np.append(0, np.cumsum(heights)), tree.lower
     rows, seen = np.empty(pointers[-1], np.int64), np.full(len(heights), -1)
     edges = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)

@@ -19,9 +19,10 @@ from gpuipm.sdp.data.form import Solution
 from gpuipm.sdp.data.problem import problem_of
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.methods.cost_model import iteration_work
+from gpuipm.sdp.options import DEFAULT_TOL, Options
 from gpuipm.sdp.presolve.substitution import Elimination, product
 from gpuipm.sdp.result import SDPResult, SDPStatus
-from gpuipm.sdp.solve import solve_sdp
+from gpuipm.sdp.solve import solve_sdp, solve_with
 
 _OPTIONS = sorted(set(inspect.signature(solve_sdp).parameters) - {"problem"})
 #: Other solvers' names for our options. Where several are given, the least value counts.
@@ -32,7 +33,7 @@ _ALIASES = {
 }
 #: Variables are good to about the root of the tolerance, and modellers read them. So where an
 #: iteration is this cheap, the solver aims for the fine tolerance, and settles for the usual.
-_TOL, _FINE_TOL, _CHEAP = 1e-7, 1e-10, 1e7
+_FINE_TOL, _CHEAP = 1e-10, 1e7
 #: What converting a program and its answer takes for each row.
 _BYTES_PER_ROW = 120
 
@@ -46,6 +47,14 @@ class Answer:
     objective: float
     error: float
     is_accurate: bool
+
+    @property
+    def diagnosis(self) -> str:
+        """Why the answer is not accurate."""
+        return self.result.diagnosis or (
+            f"The answer has an error of {self.error:.0e} in the model's own units; "
+            "try units that bring the data nearer to one."
+        )
 
 
 def our_options(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,12 +100,12 @@ def program_of(c: Array, P: Any, A: Any, b: Array, zero: int, cones: Cones) -> P
 def solve_program(program: Program, options: Mapping[str, Any]) -> Answer:
     """Solve with these options of `solve_sdp`."""
     reduction = _Reduction(program)
-    converted, tol = smaller_form(reduction.program), options.get("tol", _TOL)
+    converted, tol = smaller_form(reduction.program), options.get("tol", DEFAULT_TOL)
     problem = problem_of(converted.form)
-    is_cheap = iteration_work(converted.form) < _CHEAP
+    aim = _FINE_TOL if "tol" not in options and iteration_work(converted.form) < _CHEAP else tol
 
-    def solve(aim: float) -> Answer:
-        result = solve_sdp(problem, **{**options, "tol": aim})
+    def solve(enough: float) -> Answer:
+        result = solve_with(problem, Options(**{**options, "tol": enough, "aim": aim}))
         values, error = reduction.restore(converted.values(result)), max(map(abs, result.errors))
         is_verbatim = (
             isinstance(converted, DualForm)
@@ -110,10 +119,11 @@ def solve_program(program: Program, options: Mapping[str, Any]) -> Answer:
             result, values, float(CPU.dot(program.c + pull / 2, values.x)), error, error <= tol
         )
 
-    answer = solve(aim := options.get("tol", _FINE_TOL if is_cheap else _TOL))
+    answer = solve(tol)
     if answer.result.status is SDPStatus.OPTIMAL and tol < answer.error < np.inf:
         # The conversion has changed the units that errors are measured in.
-        return min(answer, solve(0.1 * aim * tol / answer.error), key=lambda each: each.error)
+        finer = 0.1 * max(*map(abs, answer.result.errors), 1e-15) * tol / answer.error
+        return min(answer, solve(finer), key=lambda each: each.error)
     return answer
 
 

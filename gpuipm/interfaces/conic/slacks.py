@@ -135,7 +135,7 @@ class Cones:
         return replace(self, complex_blocks=frozenset(found)), basis
 
     def _twins(self) -> Iterator[tuple[int, tuple[Array, Array, Array], Array]]:
-        """For each cone of even order: rows, their twins and the signs between; and I's diagonal."""
+        """For each cone of even order: rows, their twins, the signs between, and I's diagonal."""
         for k, (order, start) in enumerate(zip(self.semidefinite, self.starts, strict=False)):
             if order % 2 or order < 4:
                 continue

@@ -67,6 +67,18 @@ class Scaling(ABC):
         """For X and for S, minus the inverse of the longest step, as scalars on the back end."""
 
 
+class Rooted(Scaling):
+    """A scaling with Phi = R R*. Every cone gives one when it may spend without limit."""
+
+    @abstractmethod
+    def rows(self, stacks: Array) -> Array:
+        """R*(A_i) as the rows of a matrix, for stacks A_i along the first axis."""
+
+    @abstractmethod
+    def unscaled(self, row: Array) -> Array:
+        """R(v), as a stack, for v laid out as those rows are."""
+
+
 @dataclass(frozen=True)
 class Cone(ABC):
     """`count` cones of one `order`. A factor is whatever proves a point interior, and scales it."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
-from gpuipm.sdp.cones.base import Prediction, Scaling, Storage, Terms, VectorCone
+from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 #: The s with s = -F'(s).
 _CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)
@@ -58,7 +58,7 @@ class Exponential(VectorCone):
         return xp.stack([xp.full(self.count, value) for value in point]) * multiple
 
 
-class _TwoSecants(Scaling):
+class _TwoSecants(Rooted):
     """Phi takes s to x, and the shadow -F*'(x) to the shadow -F'(s); elsewhere it is mu F''(s)."""
 
     def __init__(self, backend: Backend, X: Array, S: Array, X_psi: Array, psi: Array) -> None:
@@ -86,6 +86,12 @@ class _TwoSecants(Scaling):
     def apply(self, M: Array) -> Array:
         vectors = self.terms.vectors
         return (vectors * (vectors * M).sum(axis=1)[:, None]).sum(axis=0)
+
+    def rows(self, stacks: Array) -> Array:
+        return (self.terms.vectors * stacks[:, None]).sum(axis=2).reshape(len(stacks), -1)
+
+    def unscaled(self, row: Array) -> Array:
+        return (self.terms.vectors * row.reshape(3, 1, -1)).sum(axis=0)
 
     def predict(self, dS: Array) -> Prediction:
         dot, dX = self._backend.dot, -self._X - self.apply(dS)

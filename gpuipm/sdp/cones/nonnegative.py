@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.cones.base import Prediction, Scaling, Storage, Terms, VectorCone
+from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 
 class Nonnegative(VectorCone):
@@ -32,7 +32,7 @@ class Nonnegative(VectorCone):
         return _Ratio(self.backend, X, S)
 
 
-class _Ratio(Scaling):
+class _Ratio(Rooted):
     """Phi(m) = x m / s."""
 
     def __init__(self, backend: Backend, X: Array, S: Array) -> None:
@@ -42,6 +42,12 @@ class _Ratio(Scaling):
 
     def apply(self, M: Array) -> Array:
         return self._ratio * M
+
+    def rows(self, stacks: Array) -> Array:
+        return (self.terms.diagonal * stacks).reshape(len(stacks), -1)
+
+    def unscaled(self, row: Array) -> Array:
+        return self.terms.diagonal * row[:, None, None]
 
     def predict(self, dS: Array) -> Prediction:
         dot, dX = self._backend.dot, -self._X - self.apply(dS)

@@ -9,7 +9,7 @@ from typing import Any
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module
-from gpuipm.sdp.cones.base import Prediction, Scaling, Storage, Terms, VectorCone
+from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 #: Up to this length Phi is given by the columns of W, so that rounding cannot make H indefinite.
 #: A longer cone's is a multiple of the identity plus rank two, which costs only its length.
@@ -47,7 +47,7 @@ class SecondOrder(VectorCone):
         return _NesterovTodd(self.backend, X, S, *factors)
 
 
-class _NesterovTodd(Scaling):
+class _NesterovTodd(Rooted):
     """W = eta B(w), where B(w) is the hyperbolic rotation that takes (1, 0) to w."""
 
     def __init__(self, backend: Backend, X: Array, S: Array, X_size: Array, S_size: Array) -> None:
@@ -79,6 +79,13 @@ class _NesterovTodd(Scaling):
         out = 2 * (self._w * M).sum(axis=0) * self._w + M
         out[0] -= 2 * M[0]
         return self._eta**2 * out
+
+    def rows(self, stacks: Array) -> Array:
+        images = self._eta * _rotated(self._w[:, None], stacks.transpose(1, 0, 2))
+        return images.transpose(1, 0, 2).reshape(len(stacks), -1)
+
+    def unscaled(self, row: Array) -> Array:
+        return self._eta * _rotated(self._w, row.reshape(self._w.shape))
 
     def predict(self, dS: Array) -> Prediction:
         dot, unit, size = self._backend.dot, self._unit, self._size

@@ -9,9 +9,11 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from gpuipm.backend import Array, Backend, transposed
 from gpuipm.backend.spectra import relative_spectrum
-from gpuipm.sdp.cones.base import Cone, Prediction, Scaling, Storage
+from gpuipm.sdp.cones.base import Cone, Prediction, Rooted, Scaling, Storage
 
 #: Up to this order an eigendecomposition costs little beside the rest of an iteration.
 _NESTEROV_TODD_ORDER = 40
@@ -54,7 +56,7 @@ class Semidefinite(Cone):
         return Hkm(self.backend, storage, X, *factors)
 
 
-class NesterovTodd(Scaling):
+class NesterovTodd(Rooted):
     """Phi(M) = W M W, where W = G G' and G' S G = inv(G) X inv(G') = diag(lambda)."""
 
     def __init__(self, backend: Backend, X_factor: Array, S_factor: Array) -> None:
@@ -79,6 +81,17 @@ class NesterovTodd(Scaling):
 
     def apply(self, M: Array) -> Array:
         return self._backend.conjugate(self.root, M)
+
+    def rows(self, stacks: Array) -> Array:
+        return self._backend.congruence(self.root, stacks)
+
+    def unscaled(self, row: Array) -> Array:
+        backend, xp, n = self._backend, self._backend.xp, self.root.shape[-1]
+        lower, (i, j) = xp.zeros(self.root.shape), map(backend.put, np.tril_indices(n))
+        lower[:, i, j] = row.reshape(len(lower), -1)
+        # Symmetrising halves what is off the diagonal, where svec has a factor of sqrt(2).
+        lower *= 2**0.5 + (1 - 2**0.5) * xp.eye(n)
+        return backend.symmetrize(backend.transform(transposed(self.root), lower))
 
     def predict(self, dS: Array) -> Prediction:
         """In G's coordinates dX = -diag(lambda) - dS, so one spectrum bounds both steps."""

@@ -96,7 +96,7 @@ class Arrows:
         return np.arange(len(lengths)) >= len(lengths) - self.rotated
 
     def _places(self, lengths: Array) -> tuple[Array, ...]:
-        """For each arrow's first row, then the rest of its diagonal: what multiple of a variable."""
+        """For each arrow's first row, then the rest of its diagonal: a variable's multiple."""
         orders, rotated = self.orders(lengths), self._is_rotated(lengths)
         cone, index = np.repeat(np.arange(len(orders)), orders), count_up(orders)
         first, rest = (np.cumsum(lengths) - lengths)[cone], index > 0

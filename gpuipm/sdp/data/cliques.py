@@ -66,7 +66,7 @@ class Cliques:
         """A whole X that agrees with the pieces, and has no eigenvalue below -`negativity`.
 
         From the root down, each piece's new rows are given no correlation with the known ones but
-        through its overlap: X[new, known] = X[new, overlap] inv(X[overlap, overlap]) X[overlap, known].
+        through its overlap o: X[new, known] = X[new, o] inv(X[o, o]) X[o, known].
         """
         out, pieces = np.zeros(self.whole.length), self.pieces
         shift = 1.001 * negativity + _MARGIN * (abs(X).max(initial=0) or 1.0)

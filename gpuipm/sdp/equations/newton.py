@@ -1,10 +1,12 @@
 """The Newton system, solved through the Schur complement and then refined."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from gpuipm.backend import Array
+from gpuipm.sdp.equations.orthogonal import OrthogonalEquations
 from gpuipm.sdp.model.measures import Residuals
 from gpuipm.sdp.model.model import Model, Point
 
@@ -24,7 +26,8 @@ class Equations(Protocol):
 class Estimate:
     """A direction before refinement, for the residuals times `weight`.
 
-    `T` is the target less Phi of the weighted R_d, and `image` is A'dy.
+    `T` is the target less Phi of the weighted R_d, and `image` is A'dy. `response` is
+    Phi(A'dy), if the equations gave it.
     """
 
     T: Array
@@ -33,15 +36,13 @@ class Estimate:
     du: Array
     image: Array
     dS: Array
+    response: Array | None
 
     def plus(self, multiple: float, other: "Estimate") -> "Estimate":
         """The direction for a sum of right-hand sides."""
-        return Estimate(
-            *(
-                a + multiple * b
-                for a, b in zip(vars(self).values(), vars(other).values(), strict=True)
-            )
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        parts: list[Any] = [None if a is None else a + multiple * b for a, b in pairs]
+        return Estimate(*parts)
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,8 @@ class NewtonSystem:
         self._model, self._scale, self._equations = model, scale, equations
         self._residuals, self._accuracy = residuals, accuracy
         self._cost_unit = model.scales.max_c or 1.0
-        #: The most refinements that one solve has used; all of them, if they were not enough.
-        self.refinements = 0
+        #: The most refinements that one solve has used; infinite, if they were not enough.
+        self.refinements = 0.0
         #: Phi(R_d), unless R_d is negligible.
         self.scaled_dual: Any = None if residuals.dual is None else self._scale(residuals.dual)
 
@@ -87,15 +88,16 @@ class NewtonSystem:
         model, residuals = self._model, self._residuals
         if residuals.dual is not None:
             T = T - (self.scaled_dual if weight == 1 else weight * self.scaled_dual)
-        dy, du = self._equations.solve(
+        dy, du, response = self._solve(
             model.apply(T) - weight * residuals.primal, -weight * residuals.free
         )
         image = model.adjoint(dy)
-        return Estimate(T, weight, dy, du, image, self._slack(image, weight))
+        return Estimate(T, weight, dy, du, image, self._slack(image, weight), response)
 
     def finish(self, estimate: Estimate) -> Point:
         """The whole direction, refined."""
-        dX = estimate.T - self._scale(estimate.image)
+        response = estimate.response
+        dX = estimate.T - (self._scale(estimate.image) if response is None else response)
         dX, du, dy = self._refine(dX, estimate.du, estimate.dy, estimate.weight)
         dS = (
             estimate.dS
@@ -107,6 +109,11 @@ class NewtonSystem:
     def solve(self, T: Array) -> Point:
         """The direction for one right-hand side."""
         return self.finish(self.estimate(T))
+
+    def _solve(self, h: Array, g: Array) -> tuple[Array, Array, Array | None]:
+        if isinstance(self._equations, OrthogonalEquations):
+            return self._equations.respond(h, g)
+        return *self._equations.solve(h, g), None
 
     def _slack(self, image: Array, weight: float) -> Array:
         dual = self._residuals.dual
@@ -128,8 +135,8 @@ class NewtonSystem:
                 break
             h = best.effect[: model.m] * model.scales.units
             g = -best.effect[model.m :] * self._cost_unit
-            dy, du = self._equations.solve(h, g)
-            dX = -self._scale(model.adjoint(dy))
+            dy, du, response = self._solve(h, g)
+            dX = -(self._scale(model.adjoint(dy)) if response is None else response)
             new = _Correction(dX, du, dy, self._effect(dX, du, dy))
             for old in earlier:
                 new = new.plus(self._projection(new, old), old)
@@ -140,7 +147,7 @@ class NewtonSystem:
             if not error < _SLOW_REFINEMENT * previous:
                 break
             earlier.append(new)
-        used = len(earlier) if error <= self._accuracy else _MAX_REFINEMENTS
+        used = len(earlier) if error <= self._accuracy else math.inf
         self.refinements = max(self.refinements, used)
         return best.dX, best.du, best.dy
 

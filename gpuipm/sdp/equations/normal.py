@@ -50,31 +50,37 @@ class NormalEquations:
 
     def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
         """dy and du."""
-        backend, lower = self._model.backend, self.factor.lower
         if self.free_factor is None:
             return self.factor.solve(h), g
+        half, du = self._halfway(h, g)
+        return self._model.backend.solve_triangular(self.factor.lower, half, transpose=True), du
+
+    def _halfway(self, h: Array, g: Array) -> tuple[Array, Array]:
+        """L'dy and du."""
+        backend, lower = self._model.backend, self.factor.lower
+        if self.free_factor is None:
+            return backend.solve_triangular(lower, h), g
         h = h + backend.matmul(self._model.free_columns, self._weights * g)
         half = backend.solve_triangular(lower, h)
         du = self.free_factor.solve(g - backend.matmul(self._Z.T, half))
-        half += backend.matmul(self._Z, du)
-        return backend.solve_triangular(lower, half, transpose=True), du
+        return half + backend.matmul(self._Z, du), du
 
     def _augment(self, H: Array) -> Array:
         model, xp = self._model, self._model.backend.xp
         if len(model.free_cost):
-            self._weights = self._balance(H.diagonal())
+            self._weights = free_weights(model, H.diagonal())
             model.backend.add_gram(H, model.free_columns * xp.sqrt(self._weights))
         return H
 
-    def _balance(self, diagonal: Array) -> Array:
-        """The largest D that swamps no row of H. Rows where H is zero get a typical size."""
-        model, xp = self._model, self._model.backend.xp
-        squares, used = model.scales.rows**2, diagonal > 0
-        logs = xp.log(xp.where(used, diagonal / squares, 1.0))
-        typical = xp.exp(logs.sum() / xp.maximum(used.sum(), 1))
-        sizes = xp.where(used, diagonal, typical * squares)
-        load = model.backend.matmul(xp.square(model.free_columns).T, 1 / sizes)
-        return 1 / xp.where(load > 0, load, 1.0)
+
+def free_weights(model: Model, diagonal: Array) -> Array:
+    """The largest D that swamps no row of H. Rows where H is zero get a typical size."""
+    xp, squares, used = model.backend.xp, model.scales.rows**2, diagonal > 0
+    logs = xp.log(xp.where(used, diagonal / squares, 1.0))
+    typical = xp.exp(logs.sum() / xp.maximum(used.sum(), 1))
+    sizes = xp.where(used, diagonal, typical * squares)
+    load = model.backend.matmul(xp.square(model.free_columns).T, 1 / sizes)
+    return 1 / xp.where(load > 0, load, 1.0)
 
 
 class RoughEquations:

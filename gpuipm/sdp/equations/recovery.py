@@ -1,11 +1,19 @@
-"""Factorising the normal equations through a whole solve, and remembering what went wrong."""
+"""Factorising the normal equations through a whole solve, as cheaply as accuracy allows.
 
-from collections.abc import Callable
+There are three rungs: H in float32, H in float64, and an orthogonal factor that never forms H. A
+solve climbs when refinement shows that its rung is running out, and never comes down.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import cast
 
 from gpuipm.backend import Array
+from gpuipm.sdp.cones.base import Rooted, Scaling
 from gpuipm.sdp.equations.dependence import find_redundancy, looks_dependent
 from gpuipm.sdp.equations.newton import Equations
 from gpuipm.sdp.equations.normal import NormalEquations, Redundancy, RoughEquations
+from gpuipm.sdp.equations.orthogonal import DenseRows, OrthogonalEquations, orthogonal_cost
 from gpuipm.sdp.equations.sparse import SparseSystem
 from gpuipm.sdp.model.model import Breakdown, Model
 
@@ -15,6 +23,10 @@ _LASTING_SHIFT = 1e-13
 _ROUGH_ORDER, _ROUGH_RATIO = 600, 20
 #: Needing more refinements than this in one solve shows that float32 is running out.
 _ROUGH_REFINEMENTS = 3
+#: Once H is singular, a more accurate scaling is worth this many factorisations of it.
+_STRAINED_WORK = 2
+#: The orthogonal factor may take this many operations and bytes.
+_ORTHOGONAL_WORK, _ORTHOGONAL_BYTES = 3e10, 5e8
 
 
 class Factorizer:
@@ -29,11 +41,14 @@ class Factorizer:
         large = model.m >= _ROUGH_ORDER and model.m**3 >= _ROUGH_RATIO * (cubes + 20 * dense)
         self._rough = large and not len(model.free_cost) and not model.hessian.is_sparse
         self._sparse = SparseSystem(model) if model.hessian.is_sparse else None
+        self._rows: DenseRows | None = None
 
     @property
-    def is_strained(self) -> bool:
-        """Whether H has become singular to working precision."""
-        return self._shift > 0
+    def spare_work(self) -> float:
+        """The operations that a more accurate scaling is worth."""
+        if self._rows is not None:
+            return math.inf
+        return _STRAINED_WORK * self._model.hessian.cost if self._shift > 0 else 0.0
 
     def exact(self, schur: Callable[[], Array]) -> Equations:
         """`schur` builds H. Raises Inconsistent if equalities contradict, and Breakdown."""
@@ -51,15 +66,26 @@ class Factorizer:
         self._shift = min(equations.factor.shift, _LASTING_SHIFT)
         return equations
 
-    def for_refinement(self, schur: Callable[[], Array]) -> Equations:
-        """As `exact`, but in float32 for as long as that is safe and pays."""
+    def for_refinement(self, scalings: Sequence[Scaling]) -> Equations:
+        """As `exact`, on the present rung, for scalings that were allowed `spare_work`."""
+        model = self._model
+        if self._rows is not None:
+            rooted = cast(Sequence[Rooted], scalings)
+            return OrthogonalEquations(model, self._rows, rooted, self._redundancy or Redundancy())
         if self._rough and self._redundancy is not None:
             try:
-                return RoughEquations(self._model.backend, schur())
+                return RoughEquations(model.backend, model.schur(scalings))
             except Breakdown:
                 self._rough = False
-        return self.exact(schur)
+        return self.exact(lambda: model.schur(scalings))
 
-    def note_refinements(self, count: int) -> None:
-        """Learn how hard the last factor was to refine."""
-        self._rough &= count <= _ROUGH_REFINEMENTS
+    def note_refinements(self, count: float) -> bool:
+        """Learn how hard the last factor was to refine. Returns whether to redo the step."""
+        if self._rough:
+            self._rough = count <= _ROUGH_REFINEMENTS
+        elif self._rows is None and count == math.inf:
+            work, size = orthogonal_cost(self._model)
+            if work <= _ORTHOGONAL_WORK and size <= _ORTHOGONAL_BYTES:
+                self._rows = DenseRows(self._model)
+                return True
+        return False

@@ -25,6 +25,8 @@ def prefers_dual_barrier(model: Model) -> bool:
     """Whether twice the steps, each sparing the work on X and most of a dense build, is a gain."""
     if len(model.cones) > len(model.groups) or model.is_quadratic:
         return False  # It has only the blocks' barrier.
+    if model.hessian.order > model.m:
+        return False  # It would not repair the shift of a border.
     if not (model.scales.max_b and model.scales.max_c):
         return False  # The primal-dual method finds a merely feasible point in a few steps.
     primal_dual = dual = model.hessian.cost + _OVERHEAD * len(model.groups)

@@ -45,7 +45,8 @@ class Assembly:
         hessian: The layout of the Newton system.
     """
 
-    def __init__(self, form: Form, layout: Layout, backend: Backend) -> None:
+    def __init__(self, form: Form, layout: Layout, backend: Backend, *, bordered: bool) -> None:
+        """Unless `bordered`, a Newton system that would need a border is kept dense."""
         self._form, self._backend, self._m = form, backend, len(form.b)
         self.cones: list[Cone] = []
         self.costs: list[Array] = []
@@ -62,7 +63,7 @@ class Assembly:
             form.columns.on(np) if len(form.columns) else Columns.none(), layout.length
         )
 
-        self.hessian = self._sparse_layout() or self._dense_layout(iterates)
+        self.hessian = self._sparse_layout(bordered) or self._dense_layout(iterates)
         self.constraints: list[Constraints | VectorConstraints] = []
         border = self._m
         for part in self._parts:
@@ -127,7 +128,7 @@ class Assembly:
         self._backend.require_memory(needed + iterates, "the Hessian and the iterates")
         return pattern.Hessian(m, m**3 / 3)
 
-    def _sparse_layout(self) -> pattern.Hessian | None:
+    def _sparse_layout(self, bordered: bool) -> pattern.Hessian | None:
         form, m, free = self._form, self._m, self.free
         if form.stacks or not pattern.is_worth_analysing(self._backend, m, len(free)):
             return None
@@ -159,6 +160,8 @@ class Assembly:
             signs.append(-part.sign[np.cumsum(part.lengths) - 1][border])
         edges.append((sum(map(len, signs)) + free.column, free.row))
         signs.append(-np.ones(len(free)))
+        if not bordered and sum(map(len, signs)) > m:
+            return None
         if form.quadratic is not None:
             edges.append(form.quadratic.nonzero())
         first, second = map(np.concatenate, zip(*edges, strict=True))

@@ -10,6 +10,8 @@ from gpuipm.sdp.model.model import Model, Point
 _ROUNDING = 1e-15
 #: Residuals relative to the data's own size may be this many times the tolerance.
 _SLACK = 10
+#: When y is this near to a ray through S, A'y itself may already be inside the cones.
+_LIKELY_RAY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,9 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     growth = max(1.0, (1 + pull_size) / (1 + scales.max_b))
     x_size, c_size = scales.least_x or 1.0, scales.max_c or 1.0
     worst_gap, dual_residual = max(abs(d - p), gap), math.hypot(R_d, r_f)
+    y_ray_error = (ray + pulled) * scales.least_x / fall if fall > 0 else math.inf
+    if y_ray_error < _LIKELY_RAY and _is_exact_ray(model, point.y):
+        y_ray_error = 0.0
     measures = Measures(
         objective=p,
         dual_objective=d,
@@ -101,8 +106,17 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
         primal_residual=unit_r_p,
         growth=growth,
         y_norm=y_norm,
-        y_ray_error=(ray + pulled) * scales.least_x / fall if fall > 0 else math.inf,
+        y_ray_error=y_ray_error,
         X_ray_error=unit_image * scales.norm_c / rise if rise > 0 else math.inf,
     )
     negligible = R_d <= _ROUNDING * (S_norm + scales.norm_c)
     return Residuals(primal, None if negligible else dual, free), measures
+
+
+def _is_exact_ray(model: Model, y: Array) -> bool:
+    """Whether A'y is inside the dual cones by more than its rounding, with no equality to meet."""
+    if len(model.free) or model.is_quadratic:
+        return False
+    margin = _ROUNDING * model.backend.norms(y * model.scales.rows)[0]
+    centre = model.join([cone.dual_centre(margin)[0] for cone in model.cones])
+    return model.factorize(model.adjoint(y) - centre) is not None

@@ -33,6 +33,8 @@ class Hessian:
         self.shape: tuple[int, ...] = (m, m)
         #: The operations of one factorisation.
         self.cost = cost
+        #: The unknowns of the system, with any border.
+        self.order = m
 
     def positions(self, rows: Array, columns: Array) -> Array:
         """Where these entries lie in the flattened array. They may be in either triangle."""
@@ -57,6 +59,7 @@ class SparseHessian(Hessian):
         self, plan: Supernodes, positions: Callable[[Array, Array], Array], cost: float
     ) -> None:
         self.plan, self._positions, self.shape, self.cost = plan, positions, (plan.size,), cost
+        self.order = len(plan.order)
 
     def positions(self, rows: Array, columns: Array) -> Array:
         return self._positions(rows, columns)

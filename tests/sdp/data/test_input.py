@@ -105,7 +105,9 @@ def test_sparse_data_stays_sparse_and_dense_data_is_not_copied():
 
 
 def test_hessian_that_cannot_fit_is_refused():
-    m = 2_000_000
-    problem = SDP(np.ones(m), sp.eye(m, format="csr"), np.ones(m))
+    m, n = 2_000_000, 2001
+    i, j = (index[:m] for index in np.triu_indices(n, 1))
+    places = np.tile(np.arange(m), 2), np.append(i * n + j, j * n + i)
+    problem = SDP(np.eye(n), sp.csr_array((np.ones(2 * m), places), (m, n * n)), np.ones(m))
     with pytest.raises(InputError, match="Hessian of 2000000 constraints would need 32 TB"):
         gpuipm.solve_sdp(problem)

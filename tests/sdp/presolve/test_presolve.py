@@ -130,7 +130,7 @@ def test_rays_of_padded_blocks(status):
     prepared = prepare(data.problem(), CPU, 1e-7, presolve=True)
     assert prepared.reductions
     monitor = Monitor(verbose=False, callback=None, time_limit=None)
-    assert prepared.certify(solve_primal_dual(prepared.model, monitor, 1e-7)).status == status
+    assert prepared.certify(solve_primal_dual(prepared.model, monitor, 1e-7), 1e-7).status == status
 
 
 def test_blocks_of_distant_orders_are_not_padded():

@@ -62,8 +62,8 @@ def _step(
     tol: float,
 ) -> tuple[Iterate, float]:
     """Predict with sigma = 0, choose sigma from how far that gets, correct, and move."""
-    point, scalings = iterate.point, scalings_at(model, iterate, factorizer.is_strained)
-    equations = factorizer.for_refinement(lambda: model.schur(scalings))
+    point, scalings = iterate.point, scalings_at(model, iterate, factorizer.spare_work)
+    equations = factorizer.for_refinement(scalings)
     scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
     system = NewtonSystem(model, scale, equations, residuals, allowed_error(measures, tol))
     embedding = _Embedding(model, system, point, kappa, residuals, measures.complementarity)
@@ -82,7 +82,8 @@ def _step(
         target, sigma * mu - kappa - theta * d_kappa, 1 - sigma
     )
     direction = system.finish(estimate)
-    factorizer.note_refinements(system.refinements)
+    if factorizer.note_refinements(system.refinements):
+        return _step(model, factorizer, iterate, kappa, residuals, measures, tol)
 
     step = (_CAUTIOUS + (_BOLD - _CAUTIOUS) * reach) * _longest(
         theta + min(_rates(model, scalings, direction)), theta, d_kappa / kappa

@@ -1,4 +1,4 @@
-"""What the two primal-dual methods share: the iterate, its scaling, and how exact a step must be."""
+"""What the primal-dual methods share: the iterate, its scaling, and how exact a step must be."""
 
 import math
 from collections.abc import Sequence
@@ -13,8 +13,6 @@ from gpuipm.sdp.model.model import Breakdown, Model, Point
 _RESIDUAL_SHARE = 0.05
 #: Until the end, the primal residual need only stay this far ahead of the gap.
 _RESIDUAL_LEAD = 1e-3
-#: Once H is singular, a more accurate scaling is worth this many factorisations of it.
-_STRAINED_WORK = 2
 
 
 @dataclass(frozen=True)
@@ -36,11 +34,10 @@ class Iterate:
         return cls(point, [factor for _, factor in X], [factor for _, factor in S])
 
 
-def scalings_at(model: Model, iterate: Iterate, strained: bool) -> list[Scaling]:
-    """Each group's scaling. `strained` says that H has become singular."""
+def scalings_at(model: Model, iterate: Iterate, spare_work: float) -> list[Scaling]:
+    """Each group's scaling. Accuracy is worth `spare_work` more operations."""
     X, S = model.stacks(iterate.point.X), model.stacks(iterate.point.S)
     factors = zip(iterate.X_factors, iterate.S_factors, strict=True)
-    spare_work = _STRAINED_WORK * model.hessian.cost if strained else 0.0
     groups = zip(model.cones, X, S, factors, model.constraints, strict=True)
     return [cone.scaling(x, s, pair, storage, spare_work) for cone, x, s, pair, storage in groups]
 

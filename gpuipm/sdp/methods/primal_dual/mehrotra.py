@@ -60,9 +60,9 @@ def _step(
     tol: float,
 ) -> Iterate:
     """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
-    point, scalings = iterate.point, scalings_at(model, iterate, factorizer.is_strained)
+    point, scalings = iterate.point, scalings_at(model, iterate, factorizer.spare_work)
     accuracy = allowed_error(measures, tol)
-    equations = factorizer.for_refinement(lambda: model.schur(scalings))
+    equations = factorizer.for_refinement(scalings)
     scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
     system = NewtonSystem(model, scale, equations, residuals, accuracy)
 
@@ -74,7 +74,8 @@ def _step(
     target -= point.X
     del predictions
     direction = system.solve(target)
-    factorizer.note_refinements(system.refinements)
+    if factorizer.note_refinements(system.refinements):
+        return _step(model, factorizer, iterate, residuals, measures, tol)
 
     parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
     primal, dual = _longest_steps(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])

@@ -24,7 +24,7 @@ def balanced_start(model: Model, factorizer: Factorizer) -> tuple[Iterate, float
     """X and S as large as the least solutions of the equalities, and the kappa that is central."""
     weights = _column_norms(model)
     unit = Iterate.central(model, [1 / w for w in weights], weights)
-    scalings = scalings_at(model, unit, strained=False)
+    scalings = scalings_at(model, unit, spare_work=0.0)
     scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
     equations, zero = factorizer.exact(lambda: model.schur(scalings)), model.zero_point()
     # With no cost the Newton system gives the least X; and with no b, the least S.

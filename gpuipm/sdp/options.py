@@ -1,0 +1,38 @@
+"""The options of one solve, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpuipm.errors import InputError
+from gpuipm.options import check_choice, check_positive
+
+METHODS = ("auto", "primal-dual", "dual-barrier", "short-step")
+DEFAULT_TOL = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Those of `solve_sdp`, and `aim`: a finer tolerance to try for, while `tol` is enough."""
+
+    method: str = "auto"
+    tol: float = DEFAULT_TOL
+    presolve: bool = True
+    max_iterations: int | None = None
+    time_limit: float | None = None
+    backend: str | None = None
+    verbose: bool = False
+    callback: Any = None
+    delta: float | None = None
+    radius: float | None = None
+    aim: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_positive("tol", self.tol, below=1)
+        for name, value in (("delta", self.delta), ("radius", self.radius)):
+            if value is not None:
+                if self.method != "short-step":
+                    raise InputError(f"{name} is an option of the method 'short-step' only")
+                check_positive(name, value)
+        if self.delta is not None and not 1e-8 <= self.delta <= 0.01:
+            raise InputError(f"delta must be between 1e-8 and 0.01, not {self.delta!r}")

@@ -12,11 +12,11 @@ import numpy as np
 from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module, sum_by
 from gpuipm.sdp.data.cliques import Cliques
-from gpuipm.sdp.data.equilibration import Equilibration
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import Layout
 from gpuipm.sdp.data.maps import CallerMaps
 from gpuipm.sdp.data.scales import Scales
+from gpuipm.sdp.equilibration import Equilibration
 from gpuipm.sdp.result import SDPStatus
 
 NEAR_OPTIMAL_TOL = 1e-4

@@ -2,10 +2,8 @@
 
 import math
 
-from gpuipm.backend import Backend
 from gpuipm.progress import StopReason
 from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, Verdict
-from gpuipm.sdp.data.scales import Scales
 
 #: A variable this many times larger than the data suggest is taken to be running away.
 _RUNAWAY = 1e4
@@ -15,14 +13,14 @@ _LIMITS = {
 }
 
 
-def diagnose(verdict: Verdict, reason: StopReason, scales: Scales, home: Backend) -> str:
-    """`home` is the back end that holds the verdict's arrays."""
-    error, point = verdict.error, verdict.point
+def diagnose(verdict: Verdict, reason: StopReason, y_growth: float, x_growth: float) -> str:
+    """Empty for a proof. The growths are the variables' last sizes, over what the data suggest."""
+    if verdict.is_proof:
+        return ""
+    error = verdict.error
     if reason not in (StopReason.STALLED, StopReason.CONVERGED):
         cause = _LIMITS.get(reason, "the solve was stopped; let it run on")
         return f"The error was {error:.0e} when {cause}."
-    y, *x = home.norms(point.y * scales.rows, point.X, point.x)
-    y_growth, x_growth = y / (scales.norm_c or math.inf), sum(x) / (scales.least_x or math.inf)
     is_near = error <= NEAR_OPTIMAL_TOL
     looser = f", or accept tol={10.0 ** math.ceil(math.log10(error)):.0e}" if is_near else ""
     if not max(y_growth, x_growth) > _RUNAWAY:

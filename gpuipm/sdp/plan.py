@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from gpuipm.backend import Backend
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import Verdict
-from gpuipm.sdp.data.equilibration import Equilibration
 from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.equilibration import Equilibration
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.long_step import solve_dual_barrier
 from gpuipm.sdp.methods.primal_dual.homogeneous import solve_homogeneous
@@ -32,6 +32,8 @@ class Attempt:
     method: str
     verdict: Verdict
     stop_reason: StopReason
+    #: As `Prepared.growth`.
+    growth: tuple[float, float] = (0.0, 0.0)
 
 
 def follow_plan(
@@ -61,11 +63,12 @@ def _attempts(
     """Every step, on each version of the problem in turn."""
     method = options.method
     for prepared in _versions(form, engine, options, aim):
-        for name, run in _steps(method, prepared.model):
+        for name, run in _steps(method, form, prepared.model):
             outcome = run(prepared.model, monitor, prepared.tol)
             declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
             if not declined or method != "auto" or name == "primal-dual":
-                yield Attempt(name, prepared.certify(outcome, options.tol), outcome.stop_reason)
+                verdict = prepared.certify(outcome, options.tol)
+                yield Attempt(name, verdict, outcome.stop_reason, prepared.growth(outcome))
         del prepared, outcome
 
 
@@ -85,18 +88,19 @@ def _versions(form: Form, engine: Backend, options: Options, aim: float) -> Iter
         yield prepare(aim / _UNEVEN, presolve=False, units=units)
 
 
-def _steps(method: str, model: Model) -> Iterator[tuple[str, Runner]]:
+def _steps(method: str, form: Form, model: Model) -> Iterator[tuple[str, Runner]]:
     """Each is run only if those before it settled nothing."""
     if method == "dual-barrier":
         yield method, solve_dual_barrier
         return
-    if method == "auto" and cost_model.prefers_dual_barrier(model):
+    is_plain = len(model.cones) == len(model.groups) and not cost_model.is_sum_of_squares(form)
+    if method == "auto" and is_plain and cost_model.prefers_dual_barrier(model):
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)
         yield "dual-barrier", functools.partial(solve_dual_barrier, wary=wary)
-    # Mehrotra's method takes fewer steps on blocks alone. The embedding is surer everywhere.
+    # Mehrotra's method takes fewer steps on plain problems. The embedding is surer everywhere.
     runners = [solve_primal_dual, solve_homogeneous]
     if model.is_quadratic:
         runners.remove(solve_primal_dual)  # Its unequal steps would undo the residual of P y.
-    for runner in runners if len(model.cones) == len(model.groups) else reversed(runners):
+    for runner in runners if is_plain else reversed(runners):
         yield "primal-dual", runner

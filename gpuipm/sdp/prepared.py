@@ -1,15 +1,16 @@
 """The way from the caller's problem to the methods' model, and from their outcome back."""
 
+import math
 from dataclasses import replace
 
 from gpuipm.backend import CPU, Backend
 from gpuipm.backend.selection import home_of
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.data.arrows import Arrows
-from gpuipm.sdp.data.equilibration import Equilibration
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout, Layout
 from gpuipm.sdp.data.scales import Scales
+from gpuipm.sdp.equilibration import Equilibration
 from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.model.formulas import cone_kinds
 from gpuipm.sdp.model.model import Model, Point
@@ -72,12 +73,19 @@ class Prepared:
     def certify(self, outcome: Outcome, tol: float) -> Verdict:
         """The first of the outcome's offers that holds on the caller's data."""
         checker = Checker(self._problem, self._scales, self._home, self._cliques)
-        for ray, check in ((outcome.y_ray, checker.y_ray), (outcome.X_ray, checker.X_ray)):
+        y_ray = outcome.y_ray and replace(outcome.y_ray, S=self.model.adjoint(outcome.y_ray.y))
+        for ray, check in ((y_ray, checker.y_ray), (outcome.X_ray, checker.X_ray)):
             verdict = check(self._restore(ray, ray=True)) if ray else None
             if verdict and checker.holds_in_any_units(verdict):
                 return verdict
         point = self._restore(outcome.point or self.model.zero_point(), ray=False)
         return checker.solution(point, tol)
+
+    def growth(self, outcome: Outcome) -> tuple[float, float]:
+        """How many times larger than the data suggest the last y and the last X were."""
+        point, scales = outcome.last or self.model.zero_point(), self.model.scales
+        y, *x = self.model.backend.norms(point.y * scales.rows, point.X, point.free)
+        return y / (scales.norm_c or math.inf), sum(x) / (scales.least_x or math.inf)
 
     def _restore(self, point: Point, *, ray: bool) -> Solution:
         found = self._home.put(self.model.solution(point))

@@ -160,9 +160,7 @@ def _result(
         backend=engine.name,
         iterations=monitor.iterations,
         history=tuple(monitor.history),
-        diagnosis=""
-        if verdict.is_proof
-        else diagnose(verdict, attempt.stop_reason, Scales.of(form), home_of(problem.b)),
+        diagnosis=diagnose(verdict, attempt.stop_reason, *attempt.growth),
     )
 
 

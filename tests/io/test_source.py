@@ -110,7 +110,7 @@ def test_a_format_that_is_not_read_is_named(capsys, command, content, name):
         ("signs", bz2.compress(b"1,2\n" * 10**6), "unpack it first"),
         ("flow", DIMACS + "a 1 2 3\n" * 10**5, "declares 3 arcs, but there are more"),
         ("signs", "1,2\n" + "12," * 10**5, "line 2: the line is longer"),
-        ("sdp", "1\n1\n9000\n1\n1 1 1 1 1\n", "would need"),
+        ("sdp", "1\n1\n90000000\n1\n1 1 1 1 1\n", "would need"),
         ("signs", MARKET.replace("2 3 5", "2 30000000 5"), "would need"),
     ],
     ids=lambda value: value[:12] if isinstance(value, str) else "",

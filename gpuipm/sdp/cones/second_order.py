@@ -81,8 +81,8 @@ class _NesterovTodd(Rooted):
         return self._eta**2 * out
 
     def rows(self, stacks: Array) -> Array:
-        images = self._eta * _rotated(self._w[:, None], stacks.transpose(1, 0, 2))
-        return images.transpose(1, 0, 2).reshape(len(stacks), -1)
+        images = self._eta * _rotated(self._w[:, None], stacks.swapaxes(0, 1))
+        return images.swapaxes(0, 1).reshape(len(stacks), -1)
 
     def unscaled(self, row: Array) -> Array:
         return self._eta * _rotated(self._w, row.reshape(self._w.shape))

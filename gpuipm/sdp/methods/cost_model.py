@@ -2,6 +2,8 @@
 
 import math
 
+from gpuipm.backend.arrays import distinct
+from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
 from gpuipm.sdp.model.model import Model
@@ -49,3 +51,19 @@ def has_maintained_hessian(model: Model) -> bool:
     """Whether the dual barrier method would update some of H at low rank."""
     pairs = zip(model.groups, model.constraints, strict=True)
     return any(c.all_dense and group.order >= MAINTAINED_ORDER for group, c in pairs)
+
+
+def is_sum_of_squares(problem: Form) -> bool:
+    """Whether the largest block is a Gram matrix: the constraints share its entries out.
+
+    Each constraint then matches one coefficient of a polynomial. Such problems seldom have an
+    interior, and from a large start the moments y stay too large to be found accurately.
+    """
+    n, entries = max(problem.sizes, default=0), problem.entries
+    if n < 2 or (block := problem.sizes.index(n)) in problem.complex_blocks:
+        return False
+    owners, slots = (
+        entries.matrix[(entries.block == block) & (entries.matrix != COST)],
+        n * (n + 1) / 2,
+    )
+    return abs(len(owners) / slots - 1) < 0.1 and 2 * n <= len(distinct(owners)) <= slots / 1.5

@@ -26,6 +26,8 @@ class Outcome:
     #: Points whose y, or whose X and free variables, may prove infeasibility.
     y_ray: Point | None = None
     X_ray: Point | None = None
+    #: Where the method had got to, which shows any variable that was running away.
+    last: Point | None = None
 
 
 class Tracker:
@@ -36,10 +38,12 @@ class Tracker:
         self._best: tuple[Point, Measures] | None = None
         self._y_ray: tuple[float, Point | None] = (RAY_TOL, None)
         self._X_ray: tuple[float, Point | None] = (RAY_TOL, None)
+        self._last: Point | None = None
         self._progress = Progress(_PROGRESS)
 
     def offer(self, point: Point, measures: Measures) -> bool:
         """Consider a point with X and S definite. Returns whether the problem is now settled."""
+        self._last = point if math.isfinite(measures.error) else self._last
         if self._best is None or self._rank(measures) < self._rank(self._best[1]):
             self._best = point, measures
         if measures.y_ray_error < self._y_ray[0]:
@@ -76,8 +80,8 @@ class Tracker:
         point, error = (self._best[0], self._best[1].error) if self._best else (None, math.inf)
         last_resort = reason is StopReason.STALLED and error > NEAR_OPTIMAL_TOL
         if error > self._tol and (self._has_conclusive_ray or last_resort):
-            return Outcome(reason, point, self._y_ray[1], self._X_ray[1])
-        return Outcome(reason, point)
+            return Outcome(reason, point, self._y_ray[1], self._X_ray[1], self._last)
+        return Outcome(reason, point, last=self._last)
 
     @property
     def _has_conclusive_ray(self) -> bool:

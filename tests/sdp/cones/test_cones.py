@@ -69,9 +69,9 @@ def interior_pair(case, rng):
     return (size * (centre + 0.15 * random_direction(case, rng)) for size, centre in centres)
 
 
-def scaling_at(engine, case, X, S):
+def scaling_at(engine, case, X, S, spare_work=0.0):
     cone, X, S = case.kind(engine, COUNT, case.order), engine.put(X), engine.put(S)
-    return cone.scaling(X, S, (cone.factor(X), cone.dual_factor(S)), Constraints(), 0.0)
+    return cone.scaling(X, S, (cone.factor(X), cone.dual_factor(S)), Constraints(), spare_work)
 
 
 def test_scaling_takes_S_to_X_and_is_symmetric(engine, case):
@@ -104,6 +104,15 @@ def test_the_share_of_H_is_that_of_the_scaling(engine, case):
         found = to_host(scaling.left) @ U @ to_host(scaling.right)
         found = (found + found.swapaxes(1, 2)) / 2
     np.testing.assert_allclose(found, to_host(scaling.apply(engine.put(U))), atol=1e-10)
+
+
+def test_the_root_multiplies_out_to_the_scaling(engine, case):
+    rng = np.random.default_rng(4)
+    scaling = scaling_at(engine, case, *interior_pair(case, rng), spare_work=np.inf)
+    U, V = random_direction(case, rng), random_direction(case, rng)
+    rows, image = scaling.rows(engine.put(np.stack([U, V]))), to_host(scaling.apply(engine.put(U)))
+    assert np.vdot(*to_host(rows)) == pytest.approx(np.vdot(V, image))
+    np.testing.assert_allclose(to_host(scaling.unscaled(rows[0])), image, atol=1e-10)
 
 
 def test_the_longest_step_ends_on_the_boundary(engine, case):

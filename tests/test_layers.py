@@ -22,7 +22,7 @@ LAYERS = {
         "equilibration",
         "data result options",
     ],
-    "sdp.methods": ["cost_model", "primal_dual barrier", "tracker"],
+    "sdp.methods": ["cost_model", "primal_dual barrier splitting low_rank", "tracker"],
     "flow": ["solve", "methods crossover", "reduction", "network result search"],
     "discrepancy": ["solve", "methods", "incumbent", "family"],
     "backend": ["selection", "selfcheck", "cuda", "cpu", "base", "structures", "arrays"],

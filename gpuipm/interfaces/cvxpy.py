@@ -16,6 +16,7 @@ from gpuipm.interfaces.conic.program import (
 from gpuipm.interfaces.conic.slacks import Cones
 from gpuipm.progress import StopReason
 from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL
+from gpuipm.sdp.methods.splitting.iteration import WarmStart
 
 require("cvxpy", "cvxpy")
 
@@ -104,6 +105,10 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
             {k: v for k, v in solver_opts.items() if k != _NOT_OURS}
         )
         options["verbose"] = verbose or options.get("verbose", False)
+        if solver_cache is not None:
+            if not warm_start or _NAME not in solver_cache:
+                solver_cache[_NAME] = WarmStart()
+            options["warm_start"] = solver_cache[_NAME]
         start, dims = time.perf_counter(), data[self.DIMS]
         cones = Cones(dims.nonneg, dims.soc, dims.psd, dims.exp)
         c, A, b = data[settings.C], data[settings.A], data[settings.B]

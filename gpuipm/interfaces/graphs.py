@@ -66,8 +66,10 @@ def max_cut(
     parts = [(COST, u, v, -w / 4), (COST, nodes, nodes, degree / 4), (nodes, nodes, nodes, 1.0)]
     result = solve_sdp(_single_block(n, parts, np.ones(n)), **options)
 
-    values, vectors = CPU.eigh(result.X[0][None])
-    sides = CPU.matmul(rng.standard_normal((rounds, n)) * np.sqrt(values.clip(0)), vectors[0].T) > 0
+    if (V := result.factors[0]) is None:
+        values, vectors = CPU.eigh(result.X[0][None])
+        V = vectors[0] * np.sqrt(values.clip(0))
+    sides = CPU.matmul(rng.standard_normal((rounds, V.shape[1])), V.T) > 0
     weights = [w[side[u] != side[v]].sum() for side in sides]
     # Raising every y_i by the dual's error makes it feasible, and so a true bound.
     largest_cost = max(abs(degree).max(), abs(w).max()) / 4

@@ -6,13 +6,17 @@ from typing import Any
 from gpuipm.errors import InputError
 from gpuipm.options import check_choice, check_positive
 
-METHODS = ("auto", "primal-dual", "dual-barrier", "short-step")
+METHODS = ("auto", "primal-dual", "dual-barrier", "short-step", "splitting", "low-rank")
 DEFAULT_TOL = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Those of `solve_sdp`, and `aim`: a finer tolerance to try for, while `tol` is enough."""
+    """Those of `solve_sdp`, and two more.
+
+    `aim` is a finer tolerance to try for, while `tol` is enough. `warm_start` is the `WarmStart`
+    that splitting begins from, and leaves its end in.
+    """
 
     method: str = "auto"
     tol: float = DEFAULT_TOL
@@ -25,6 +29,7 @@ class Options:
     delta: float | None = None
     radius: float | None = None
     aim: float | None = None
+    warm_start: Any = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)

@@ -1,25 +1,28 @@
 """Which methods to run on a problem, in what order. A new method joins in `_steps`."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from gpuipm.backend import Backend
+from gpuipm.errors import InputError
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import Verdict
+from gpuipm.sdp.certificate.factored import judge
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.equilibration import Equilibration
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.long_step import solve_dual_barrier
+from gpuipm.sdp.methods.low_rank.iteration import solve_low_rank
+from gpuipm.sdp.methods.low_rank.spheres import has_fixed_diagonal
 from gpuipm.sdp.methods.primal_dual.homogeneous import solve_homogeneous
 from gpuipm.sdp.methods.primal_dual.mehrotra import solve_primal_dual
-from gpuipm.sdp.methods.tracker import Outcome
-from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.methods.splitting.iteration import WarmStart, solve_splitting
+from gpuipm.sdp.methods.tracker import Outcome, Pace
 from gpuipm.sdp.options import DEFAULT_TOL, Options
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.result import SDPIteration
-
-Runner = Callable[[Model, Monitor[SDPIteration], float], Outcome]
 
 #: Variables whose units span more than this are worth trying in better ones.
 _UNEVEN = 100.0
@@ -60,16 +63,28 @@ def follow_plan(
 def _attempts(
     form: Form, engine: Backend, monitor: Monitor[SDPIteration], options: Options, aim: float
 ) -> Iterator[Attempt]:
-    """Every step, on each version of the problem in turn."""
+    """The low-rank method where it applies; then every step, on each version of the problem."""
     method = options.method
-    for prepared in _versions(form, engine, options, aim):
-        for name, run in _steps(method, form, prepared.model):
-            outcome = run(prepared.model, monitor, prepared.tol)
+    budget = cost_model.low_rank_budget(form) if method == "auto" else math.inf
+    if method in ("auto", "low-rank") and budget and has_fixed_diagonal(form):
+        answer, reason = solve_low_rank(form, engine, monitor, aim, budget)
+        yield Attempt("low-rank", judge(form, answer, options.tol), reason)
+        if method == "low-rank":
+            return
+    elif method == "low-rank":
+        raise InputError(
+            "low-rank needs one real block, with a sparse constraint for each diagonal entry that "
+            "fixes it above zero, and nothing else: use 'auto'"
+        )
+    for count, prepared in enumerate(_versions(form, engine, options, aim)):
+        for name, run in _steps(prepared, monitor, options, is_first=not count):
+            outcome = run()
             declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
-            if not declined or method != "auto" or name == "primal-dual":
+            if not declined or method != "auto" or name != "dual-barrier":
                 verdict = prepared.certify(outcome, options.tol)
                 yield Attempt(name, verdict, outcome.stop_reason, prepared.growth(outcome))
-        del prepared, outcome
+            del run, outcome
+        del prepared
 
 
 def _versions(form: Form, engine: Backend, options: Options, aim: float) -> Iterator[Prepared]:
@@ -88,19 +103,35 @@ def _versions(form: Form, engine: Backend, options: Options, aim: float) -> Iter
         yield prepare(aim / _UNEVEN, presolve=False, units=units)
 
 
-def _steps(method: str, form: Form, model: Model) -> Iterator[tuple[str, Runner]]:
+def _steps(
+    prepared: Prepared, monitor: Monitor[SDPIteration], options: Options, *, is_first: bool
+) -> Iterator[tuple[str, Callable[[], Outcome]]]:
     """Each is run only if those before it settled nothing."""
-    if method == "dual-barrier":
-        yield method, solve_dual_barrier
+    method, tol = options.method, prepared.tol
+
+    def splitting(rival_steps: float) -> Outcome:
+        warm = options.warm_start if is_first and options.warm_start else WarmStart()
+        return solve_splitting(prepared.form, prepared.bare, monitor, tol, Pace(rival_steps), warm)
+
+    if method == "splitting" or (method == "auto" and not prepared.has_room_for_hessian):
+        yield "splitting", functools.partial(splitting, math.inf)
         return
-    is_plain = len(model.cones) == len(model.groups) and not cost_model.is_sum_of_squares(form)
+    model = prepared.model
+    if method == "dual-barrier":
+        yield method, functools.partial(solve_dual_barrier, model, monitor, tol)
+        return
+    is_plain = len(model.cones) == len(model.groups) and not cost_model.is_sum_of_squares(
+        prepared.original
+    )
+    if method == "auto" and is_first and (steps := cost_model.splitting_steps(model)):
+        yield "splitting", functools.partial(splitting, steps)
     if method == "auto" and is_plain and cost_model.prefers_dual_barrier(model):
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)
-        yield "dual-barrier", functools.partial(solve_dual_barrier, wary=wary)
+        yield "dual-barrier", functools.partial(solve_dual_barrier, model, monitor, tol, wary=wary)
     # Mehrotra's method takes fewer steps on plain problems. The embedding is surer everywhere.
     runners = [solve_primal_dual, solve_homogeneous]
     if model.is_quadratic:
         runners.remove(solve_primal_dual)  # Its unequal steps would undo the residual of P y.
     for runner in runners if is_plain else reversed(runners):
-        yield "primal-dual", runner
+        yield "primal-dual", functools.partial(runner, model, monitor, tol)

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 from gpuipm.backend import CPU, Backend
 from gpuipm.backend.selection import home_of
+from gpuipm.errors import BackendError, InputError
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.data.arrows import Arrows
 from gpuipm.sdp.data.form import Form, Solution
@@ -60,35 +62,54 @@ class Prepared:
         self.tol = tol / 2 if self.is_changed else tol
         caller = CallerLayout(form.sizes)
         cone = choose_cones(form, caller) if presolve else caller.cone
-        layout = Layout(caller, cone, cone_kinds(form, caller, cone))
-        self._scales = Scales.of(problem)
-        self.model = Model(
-            form,
-            self._scales if form is problem else Scales.of(form),
-            layout,
-            engine,
-            bordered=not blocks_only,
-        )
+        self._layout = Layout(caller, cone, cone_kinds(form, caller, cone))
+        self._scales, self._engine, self._bordered = Scales.of(problem), engine, not blocks_only
+        #: The problem that the methods solve, and the caller's.
+        self.form, self.original = form, problem
+        self._form_scales = self._scales if form is problem else Scales.of(form)
+
+    @cached_property
+    def model(self) -> Model:
+        """With its Newton system laid out."""
+        arguments = self.form, self._form_scales, self._layout, self._engine
+        return Model(*arguments, bordered=self._bordered)
+
+    @cached_property
+    def bare(self) -> Model:
+        """With no Newton system. Its points are laid out as `model`'s are."""
+        return Model(self.form, self._form_scales, self._layout, self._engine, newton=False)
+
+    @property
+    def has_room_for_hessian(self) -> bool:
+        """Whether `model` fits in memory."""
+        try:
+            return self.model is not None
+        except (InputError, BackendError):
+            return False
+
+    @property
+    def _either(self) -> Model:
+        return self.model if "model" in vars(self) else self.bare
 
     def certify(self, outcome: Outcome, tol: float) -> Verdict:
         """The first of the outcome's offers that holds on the caller's data."""
         checker = Checker(self._problem, self._scales, self._home, self._cliques)
-        y_ray = outcome.y_ray and replace(outcome.y_ray, S=self.model.adjoint(outcome.y_ray.y))
+        y_ray = outcome.y_ray and replace(outcome.y_ray, S=self._either.adjoint(outcome.y_ray.y))
         for ray, check in ((y_ray, checker.y_ray), (outcome.X_ray, checker.X_ray)):
             verdict = check(self._restore(ray, ray=True)) if ray else None
             if verdict and checker.holds_in_any_units(verdict):
                 return verdict
-        point = self._restore(outcome.point or self.model.zero_point(), ray=False)
+        point = self._restore(outcome.point or self._either.zero_point(), ray=False)
         return checker.solution(point, tol)
 
     def growth(self, outcome: Outcome) -> tuple[float, float]:
         """How many times larger than the data suggest the last y and the last X were."""
-        point, scales = outcome.last or self.model.zero_point(), self.model.scales
-        y, *x = self.model.backend.norms(point.y * scales.rows, point.X, point.free)
+        point, scales = outcome.last or self._either.zero_point(), self._either.scales
+        y, *x = self._either.backend.norms(point.y * scales.rows, point.X, point.free)
         return y / (scales.norm_c or math.inf), sum(x) / (scales.least_x or math.inf)
 
     def _restore(self, point: Point, *, ray: bool) -> Solution:
-        found = self._home.put(self.model.solution(point))
+        found = self._home.put(self._either.solution(point))
         for reduction in reversed(self.reductions):
             found = reduction.restore(found, ray=ray)
         found = replace(found, y=found.y[: len(self._problem.b)])

@@ -26,7 +26,8 @@ class SDPIteration(Stored):
 
     The barrier methods do not form X as they go. Their `objective` and `gap_error` are estimates,
     and they have no primal error or step. They have a `rank`: that of the change in the
-    approximate slack matrix, which is the whole order of S when the Hessian was rebuilt.
+    approximate slack matrix, which is the whole order of S when the Hessian was rebuilt. For the
+    low-rank method `rank` is that of X, `dual_error` is the size of S V, and the gap is estimated.
     """
 
     iteration: int
@@ -98,6 +99,7 @@ class SDPResult(Stored):
         y: The dual variables. If primal infeasible, y is a ray: b'y = -1, F'y = 0, and
             sum y_i A_i, which S then holds, is positive semidefinite.
         S: sum y_i A_i - C, shaped like X.
+        factors: For each block, V with X = V V' if the method found X so, and otherwise None.
         method: The method that gave this answer.
         backend: "cpu" or "cuda".
         iterations: The steps taken.
@@ -116,6 +118,7 @@ class SDPResult(Stored):
     exponential: list[Array] = field(default_factory=list)
     y: Array
     S: _FormedOnDemand = _FormedOnDemand()
+    factors: list[Array | None] = field(default_factory=list)
     method: str
     backend: str
     iterations: int
@@ -126,7 +129,8 @@ class SDPResult(Stored):
         return {name: getattr(self, name) for name in list(vars(self))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"second_order": [], "exponential": [], "diagnosis": ""} | state)
+        later = {"second_order": [], "exponential": [], "diagnosis": ""}
+        vars(self).update(later | {"factors": [None] * len(state["X"])} | state)
 
     def __repr__(self) -> str:
         return (

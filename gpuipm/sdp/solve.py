@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import to_host
 from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.errors import InputError
 from gpuipm.memory import host_memory, require_host_memory
 from gpuipm.progress import Monitor
 from gpuipm.sdp.certificate import Checker, Verdict
+from gpuipm.sdp.certificate.factored import slack
 from gpuipm.sdp.data.arrows import Arrows
 from gpuipm.sdp.data.form import Form, matrix_bytes
 from gpuipm.sdp.data.hermitian import folded
@@ -55,8 +57,9 @@ def solve_sdp(
     Args:
         problem: From `SDP`, `SDP.from_blocks` or `read_sdp`.
         method: "primal-dual" solves anything. "dual-barrier" is the thesis's method with long
-            steps, and "short-step" the same with its constants. "auto" picks one of the first
-            two by cost, and falls back to "primal-dual".
+            steps, and "short-step" the same with its constants. "splitting" needs no Hessian,
+            and "low-rank" no dense X, where the diagonal is fixed. "auto" picks by cost, and
+            falls back to "primal-dual".
         tol: The largest DIMACS error that counts as optimal.
         presolve: Whether to use exact reformulations first.
         max_iterations: Stop after this many steps.
@@ -136,6 +139,8 @@ def _result(
     problem: SDP, attempt: Attempt, engine: Backend, monitor: Monitor[SDPIteration]
 ) -> SDPResult:
     verdict, form, sign = attempt.verdict, form_of(problem), -1 if problem.minimize else 1
+    home = home_of(problem.b)
+    verdict = replace(verdict, point=home.put(verdict.point))
     columns, arrows, x = form.columns, arrows_of(problem), verdict.point.x
     if arrows and arrows.rotated:
         rotation = arrows.rotation(columns.lengths, len(columns))
@@ -143,7 +148,7 @@ def _result(
         verdict = replace(verdict, point=replace(verdict.point, x=x, s=rotation @ verdict.point.s))
     # Where X and S were not held whole, forming them can cost more than the solve did.
     both = functools.cache(lambda: _blocks(form, arrows, verdict))
-    is_held = not (arrows or verdict.cliques)
+    is_held = not (arrows or verdict.cliques) and verdict.factor is None
     return SDPResult(
         status=verdict.status,
         stop_reason=attempt.stop_reason,
@@ -156,6 +161,9 @@ def _result(
         exponential=list(x[columns.second_order : columns.coned].reshape(-1, 3)),
         y=sign * verdict.point.y,
         S=both()[1] if is_held else lambda: both()[1],
+        factors=[None] * len(problem.block_sizes)
+        if verdict.factor is None
+        else [home.put(verdict.factor)],
         method=attempt.method,
         backend=engine.name,
         iterations=monitor.iterations,
@@ -172,6 +180,11 @@ def _blocks(form: Form, arrows: Arrows | None, verdict: Verdict) -> tuple[list[A
     """X and S as the caller knows them: whole, complex where they were, and with any arrows."""
     point, layout, lengths = verdict.point, CallerLayout(form.sizes), form.columns.lengths
     flat = point.X, point.S
+    if verdict.factor is not None:
+        home = home_of(form.b)
+        home.require_memory(2 * matrix_bytes(form.sizes), "X and S as dense matrices")
+        V, S = home.put(verdict.factor), slack(form, to_host(point.y)).toarray()
+        return [home.matmul(V, V.T)], [home.put(S)]
     if cliques := verdict.cliques:
         require_host_memory(2 * matrix_bytes(form.sizes), "X and S as dense matrices")
         flat = cliques.completed(point.X, verdict.negativity), cliques.added_up(point.S)

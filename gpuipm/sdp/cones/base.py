@@ -118,6 +118,10 @@ class Cone(ABC):
         """For each cone, the square of the multiple of the centre that is as large."""
 
     @abstractmethod
+    def projector(self) -> Callable[[Array], Array]:
+        """The function that finds the nearest X to a stack. It may learn from earlier calls."""
+
+    @abstractmethod
     def identity(self) -> Any:
         """What stands for a scaling in the share of H when Phi is the identity."""
 

@@ -9,6 +9,7 @@ and on x, which is X in the matching coordinates: <x, s> = <X, S>. The scaling a
 those of Dahl and Andersen (2022), in the coordinates where F''(s) = R R' is the identity.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ _CENTRAL = 1e-8
 _OMEGA_STEPS = 5
 #: The longest step is bracketed among this many candidates, twice; and is at most the last.
 _CANDIDATES, _LONGEST = 16, 4.0
+#: A projection's ray is sought up to this ratio x / y, beyond which exp leaves the doubles.
+_STEEPEST, _BISECTIONS = 300.0, 56
 
 
 class Exponential(VectorCone):
@@ -47,6 +50,9 @@ class Exponential(VectorCone):
 
     def dual_factor(self, point: Array) -> Array | None:
         return self.factor(_to_s(point))
+
+    def projector(self) -> Callable[[Array], Array]:
+        return _nearest
 
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float
@@ -160,6 +166,28 @@ class _TwoSecants(Rooted):
             z * psi
         ) - 2 * along_z / z
         return out
+
+
+def _nearest(v: Array) -> Array:
+    """The projection: on a flat face, or on a ray (rho, 1, exp(rho)), after Friberg (2021)."""
+    xp, (r, s, t) = array_module(v), v
+    with np.errstate(all="ignore"):
+        low = xp.where(r > 0, 1 - s / r, -_STEEPEST).clip(-_STEEPEST, _STEEPEST)
+        high = xp.where(s > 0, r / s, _STEEPEST).clip(-_STEEPEST, _STEEPEST)
+        for _ in range(_BISECTIONS):
+            rho = (low + high) / 2
+            rise = xp.exp(rho)
+            height = ((rho - 1) * r + s) * rise - (r - rho * s) / rise
+            is_past = height > t * (rho * rho - rho + 1)
+            low, high = xp.where(is_past, low, rho), xp.where(is_past, rho, high)
+        ray = xp.stack([rho, 1 + 0 * rho, rise])
+        best = ray * (xp.maximum((ray * v).sum(axis=0), 0.0) / (ray * ray).sum(axis=0))
+        flat = xp.stack([xp.minimum(r, 0.0), 0 * s, xp.maximum(t, 0.0)])
+        raised = xp.stack([r, s, xp.where(s > 0, xp.maximum(t, s * xp.exp(r / s)), np.inf)])
+        for other in (flat, raised):
+            # Of two points of the cone, the nearer: a difference of squares, with no cancellation.
+            best = xp.where(((other - best) * (other + best - 2 * v)).sum(axis=0) < 0, other, best)
+    return best
 
 
 def _psi(p: Array) -> Array:

@@ -1,5 +1,6 @@
 """The non-negative orthant, as a stack of matrices of order one."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gpuipm.backend import Array, Backend
@@ -25,6 +26,9 @@ class Nonnegative(VectorCone):
 
     def factor(self, point: Array) -> Array | None:
         return self.backend.xp.sqrt(point) if point.min() > 0 else None
+
+    def projector(self) -> Callable[[Array], Array]:
+        return lambda stack: self.backend.xp.maximum(stack, 0.0)
 
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float

@@ -4,6 +4,7 @@ With J = diag(1, -1, ..., -1), the barrier is -log(x'J x) / 2, and x o s = (x's,
 Nesterov-Todd scaling is Phi = W^2 = eta^2 (2 w w' - J), for a w with w'J w = 1.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +41,16 @@ class SecondOrder(VectorCone):
         radius = _norms(point[1:])
         margin = point[0] - radius
         return self.backend.xp.sqrt(margin * (point[0] + radius)) if margin.min() > 0 else None
+
+    def projector(self) -> Callable[[Array], Array]:
+        def project(stack: Array) -> Array:
+            xp, radius = self.backend.xp, _norms(stack[1:])
+            high, low = xp.maximum(stack[0] + radius, 0.0), xp.maximum(stack[0] - radius, 0.0)
+            out = stack * xp.where(low > 0, 1.0, high / (2 * radius + 1e-300))
+            out[0] = (high + low) / 2
+            return out
+
+        return project
 
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float

@@ -5,6 +5,7 @@ size, but it needs an eigendecomposition. So large sparse blocks use HKM scaling
 the Schur matrix becomes singular to working precision.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -19,6 +20,8 @@ from gpuipm.sdp.cones.base import Cone, Prediction, Rooted, Scaling, Storage
 _NESTEROV_TODD_ORDER = 40
 #: What it costs beyond HKM scaling, over the order cubed.
 _NESTEROV_TODD_COST = 80
+#: Up to this share of the eigenvectors are cheaper to find by themselves.
+_RARE = 0.15
 
 
 class Semidefinite(Cone):
@@ -43,6 +46,9 @@ class Semidefinite(Cone):
     def squares(self, stack: Array) -> Array:
         return (stack * stack).sum(axis=(1, 2)) / self.order
 
+    def projector(self) -> Callable[[Array], Array]:
+        return _Projector(self.backend)
+
     def identity(self) -> Any:
         eye = self.centre(1.0)[0]
         return SimpleNamespace(left=eye, right=eye, root=eye)
@@ -54,6 +60,31 @@ class Semidefinite(Cone):
         if storage.all_dense or self.order <= _NESTEROV_TODD_ORDER or affordable:
             return NesterovTodd(self.backend, *factors)
         return Hkm(self.backend, storage, X, *factors)
+
+
+class _Projector:
+    """Drops negative eigenvalues. Where one sign was rare last time, only its vectors are found."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self._is_lopsided = backend, False
+
+    def __call__(self, stack: Array) -> Array:
+        backend, xp, n = self._backend, self._backend.xp, stack.shape[-1]
+        if self._is_lopsided:
+            values, vectors_at = backend.eigh_on_demand(stack)
+        else:
+            values, vectors = backend.eigh(stack)
+        counts = (values > 0).sum(axis=1)
+        positive, negative = map(int, backend.floats(counts.max(), n - counts.min()))
+        sign, count = (1, positive) if positive <= negative else (-1, negative)
+        places = xp.arange(n - count, n) if sign > 0 else xp.arange(count)
+        was_lopsided, self._is_lopsided = self._is_lopsided, count <= _RARE * n
+        if not count:
+            return 0 * stack if sign > 0 else stack
+        root = vectors_at(places) if was_lopsided else vectors[:, :, places]
+        root *= xp.sqrt(xp.maximum(sign * values[:, places], 0.0))[:, None, :]
+        part = backend.symmetrize(backend.matmul(root, transposed(root)))
+        return part if sign > 0 else stack + part
 
 
 class NesterovTodd(Rooted):

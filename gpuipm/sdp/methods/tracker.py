@@ -15,6 +15,10 @@ _CONCLUSIVE_RAY = 1e-12
 #: A method has stalled after this many iterations, far from the optimum or near it, in which
 #: nothing fell to this share.
 _PATIENCE, _NEAR_PATIENCE, _PROGRESS = 8, 4, 0.8
+#: A first-order method is judged after this share of its rival's cost, or this many steps.
+_TRIAL_SHARE, _LONGEST_TRIAL = 0.15, 1000
+#: By itself, it has stalled if after this many steps the error's logarithm falls by so little.
+_LONG_RUN, _STANDSTILL = 2000, 0.1
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,47 @@ class Outcome:
     X_ray: Point | None = None
     #: Where the method had got to, which shows any variable that was running away.
     last: Point | None = None
+
+
+def record_of(
+    monitor: Monitor[SDPIteration], method: str, measures: Measures, steps: tuple[float, float]
+) -> SDPIteration:
+    """The history's next record."""
+    return SDPIteration(
+        iteration=len(monitor.history),
+        method=method,
+        objective=measures.objective,
+        dual_objective=measures.dual_objective,
+        primal_error=measures.primal_error,
+        dual_error=measures.dual_error,
+        gap_error=measures.gap_error,
+        primal_step=steps[0],
+        dual_step=steps[1],
+        seconds=monitor.seconds,
+    )
+
+
+class Pace:
+    """Decides when a first-order method should give way to a rival, which costs `rival_steps`.
+
+    The error's fall over the latter half of the steps so far predicts the steps that are left.
+    With no rival, a method stops only once that fall has all but ended.
+    """
+
+    def __init__(self, rival_steps: float) -> None:
+        self._rival, self._records = rival_steps, [math.inf]
+
+    def is_hopeless(self, error: float, tol: float) -> bool:
+        """Note one step's error."""
+        self._records.append(best := min(error, self._records[-1]))
+        steps = len(self._records) - 1
+        fall = math.log(self._records[(steps + 1) // 2] / best) if 0 < best < math.inf else 0.0
+        if self._rival == math.inf:
+            return steps >= _LONG_RUN and fall < _STANDSTILL
+        left = steps / 2 * math.log(best / tol) / fall if fall > 0 else math.inf
+        trial = min(_LONGEST_TRIAL, _TRIAL_SHARE * self._rival)
+        # Rates tend to slow, so the longer it has run, the surer the end must be.
+        return steps >= trial and steps + left > self._rival / 2
 
 
 class Tracker:
@@ -57,20 +102,7 @@ class Tracker:
     ) -> StopReason | None:
         """Offer and record a primal-dual iterate, and return any reason to stop at it."""
         settled = self.offer(point, measures)
-        limit = self._monitor.report(
-            SDPIteration(
-                iteration=len(self._monitor.history),
-                method="primal-dual",
-                objective=measures.objective,
-                dual_objective=measures.dual_objective,
-                primal_error=measures.primal_error,
-                dual_error=measures.dual_error,
-                gap_error=measures.gap_error,
-                primal_step=steps[0],
-                dual_step=steps[1],
-                seconds=self._monitor.seconds,
-            )
-        )
+        limit = self._monitor.report(record_of(self._monitor, "primal-dual", measures, steps))
         if settled:
             return StopReason.CONVERGED
         return limit or (StopReason.STALLED if self._is_stuck(measures) else None)

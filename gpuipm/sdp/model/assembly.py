@@ -45,8 +45,10 @@ class Assembly:
         hessian: The layout of the Newton system.
     """
 
-    def __init__(self, form: Form, layout: Layout, backend: Backend, *, bordered: bool) -> None:
-        """Unless `bordered`, a Newton system that would need a border is kept dense."""
+    def __init__(
+        self, form: Form, layout: Layout, backend: Backend, *, bordered: bool, newton: bool
+    ) -> None:
+        """Without `newton`, H is never built. Without `bordered`, it is dense or has no border."""
         self._form, self._backend, self._m = form, backend, len(form.b)
         self.cones: list[Cone] = []
         self.costs: list[Array] = []
@@ -63,16 +65,19 @@ class Assembly:
             form.columns.on(np) if len(form.columns) else Columns.none(), layout.length
         )
 
-        self.hessian = self._sparse_layout(bordered) or self._dense_layout(iterates)
+        hessian = (
+            (self._sparse_layout(bordered) or self._dense_layout(iterates)) if newton else None
+        )
+        self.hessian = hessian or pattern.Hessian(self._m, math.inf)
         self.constraints: list[Constraints | VectorConstraints] = []
         border = self._m
         for part in self._parts:
             if isinstance(part, Expansion):
-                self.constraints.append(VectorConstraints(backend, part, self.hessian, border))
+                self.constraints.append(VectorConstraints(backend, part, hessian, border))
                 border += int(part.split(sparse=self.hessian.is_sparse)[1].sum())
             else:
                 stored = store_group(
-                    form, layout.caller, part.group, part.entries, self.hessian, backend
+                    form, layout.caller, part.group, part.entries, hessian, backend
                 )
                 self.constraints.append(stored)
 

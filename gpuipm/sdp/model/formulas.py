@@ -58,12 +58,12 @@ def store_group(
     caller: CallerLayout,
     group: Group,
     entries: Entries,
-    hessian: Hessian,
+    hessian: Hessian | None,
     backend: Backend,
 ) -> Constraints:
     """Arrange one group's constraints. `entries` count within the group, and include C's."""
-    stored = _arrange(problem, caller, group, entries, by_terms=hessian.is_sparse)
-    if hessian.is_sparse and stored.sparse:
+    stored = _arrange(problem, caller, group, entries, by_terms=not hessian or hessian.is_sparse)
+    if hessian and hessian.is_sparse and stored.sparse:
         stored = replace(stored, sparse=stored.sparse.for_sparse(hessian, backend))
     return backend.put(stored)
 

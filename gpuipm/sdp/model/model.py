@@ -37,12 +37,19 @@ class Model:
     """The data, moved to the back end once, and the linear maps that it defines."""
 
     def __init__(
-        self, form: Form, scales: Scales, layout: Layout, backend: Backend, *, bordered: bool = True
+        self,
+        form: Form,
+        scales: Scales,
+        layout: Layout,
+        backend: Backend,
+        *,
+        bordered: bool = True,
+        newton: bool = True,
     ) -> None:
         self.backend, self.layout, self.groups = backend, layout, layout.groups
         self.m, self.b, self.offset = len(form.b), backend.put(form.b), form.offset
         self.scales = backend.put(scales)
-        parts = Assembly(form, layout, backend, bordered=bordered)
+        parts = Assembly(form, layout, backend, bordered=bordered, newton=newton)
         self.cones, self.constraints, self.hessian = parts.cones, parts.constraints, parts.hessian
         self.C, self._places = self.join(parts.costs), parts.places
         self._starts = np.cumsum([0, *(math.prod(cone.shape) for cone in self.cones)]).tolist()

@@ -114,10 +114,14 @@ class VectorConstraints:
 
     dense, pattern, all_dense = None, None, False
 
-    def __init__(self, backend: Backend, B: Expansion, hessian: Hessian, first_border: int) -> None:
+    def __init__(
+        self, backend: Backend, B: Expansion, hessian: Hessian | None, first_border: int
+    ) -> None:
         """The columns in the border are the unknowns from `first_border` on."""
         put, (rows, places, values), cone = backend.put, B.A, B.cone
         self._map = LinearMap(backend, rows, places, values, (B.m, cone.order * cone.count))
+        if hessian is None:
+            return
         self._diagonal = (put(places), put(values)) if cone.has_diagonal else None
         self._to_cones = put(B.to_cones) if cone.signs else None
         gram, border = B.split(sparse=hessian.is_sparse)

@@ -6,7 +6,9 @@ import scipy.sparse as sp
 
 import gpuipm
 from gpuipm import SDP, InputError
-from gpuipm.sdp.data.problem import form_of
+from gpuipm.sdp.data.entries import Entries
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.problem import form_of, problem_of
 
 I3 = np.eye(3)
 C = np.array([[1, 2, 0], [2, 1, 0], [0, 0, 2]])
@@ -107,7 +109,6 @@ def test_sparse_data_stays_sparse_and_dense_data_is_not_copied():
 def test_hessian_that_cannot_fit_is_refused():
     m, n = 2_000_000, 2001
     i, j = (index[:m] for index in np.triu_indices(n, 1))
-    places = np.tile(np.arange(m), 2), np.append(i * n + j, j * n + i)
-    problem = SDP(np.eye(n), sp.csr_array((np.ones(2 * m), places), (m, n * n)), np.ones(m))
+    problem = problem_of(Form((n,), Entries(np.arange(m), 0 * i, i, j, np.ones(m)), np.ones(m)))
     with pytest.raises(InputError, match="Hessian of 2000000 constraints would need 32 TB"):
-        gpuipm.solve_sdp(problem)
+        gpuipm.solve_sdp(problem, method="primal-dual", presolve=False)

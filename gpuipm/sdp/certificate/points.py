@@ -1,8 +1,4 @@
-"""Checking an answer against the caller's own data.
-
-This shares no data structure with the methods, and uses no custom kernel or compiled loop. So
-a fault in those can make a solve fail, but cannot make it lie.
-"""
+"""Judging whole points: as solutions, and as rays that prove there is none."""
 
 import math
 from dataclasses import dataclass, replace
@@ -41,6 +37,8 @@ class Verdict:
     #: If X and S are held as pieces: which, and how negative an eigenvalue of one of X's is.
     cliques: Cliques | None = None
     negativity: float = 0.0
+    #: V, if X is held as V V'.
+    factor: Array | None = None
 
     @property
     def is_proof(self) -> bool:
@@ -51,6 +49,14 @@ class Verdict:
     def error(self) -> float:
         """The largest DIMACS error in size; infinite if one is NaN."""
         return math.inf if any(map(math.isnan, self.errors)) else max(map(abs, self.errors))
+
+
+def status_of(errors: tuple[float, ...], tol: float) -> SDPStatus:
+    """What the six DIMACS errors show."""
+    if all(abs(error) <= tol for error in errors):
+        return SDPStatus.OPTIMAL
+    is_near = all(abs(error) <= NEAR_OPTIMAL_TOL for error in errors)
+    return SDPStatus.NEAR_OPTIMAL if is_near else SDPStatus.UNKNOWN
 
 
 class Checker:
@@ -91,12 +97,7 @@ class Checker:
             (d - p) / size,
             gap / size,
         )
-        status = SDPStatus.UNKNOWN
-        if all(abs(error) <= tol for error in errors):
-            status = SDPStatus.OPTIMAL
-        elif all(abs(error) <= NEAR_OPTIMAL_TOL for error in errors):
-            status = SDPStatus.NEAR_OPTIMAL
-        return Verdict(status, point, p, d, errors, self._cliques, negativity)
+        return Verdict(status_of(errors, tol), point, p, d, errors, self._cliques, negativity)
 
     def y_ray(self, point: Solution) -> Verdict | None:
         """Accept y if b'y < 0, P y = 0 and A'y is in the dual cones: then no X is feasible."""

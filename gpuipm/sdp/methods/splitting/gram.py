@@ -1,0 +1,70 @@
+"""Solving with sigma (A A' + F F') + P, which projects on the equalities.
+
+That is the Newton system, at a multiple of the identity, of a linear program with one variable for
+each position that the constraints use. So it is factorised as one: dense or sparse, with long
+columns in a border, and dependent rows found.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import to_host
+from gpuipm.memory import require_host_memory
+from gpuipm.sdp.cones.base import Terms
+from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.layout import CallerLayout, Layout
+from gpuipm.sdp.data.scales import Scales
+from gpuipm.sdp.equations.recovery import Factorizer
+from gpuipm.sdp.model.model import Model
+
+
+class Gram:
+    """Raises Inconsistent if the equalities contradict each other."""
+
+    def __init__(self, form: Form, backend: Backend, tol: float) -> None:
+        flat = _as_linear_program(form)
+        caller = CallerLayout(flat.sizes)
+        self._model = Model(flat, Scales.of(flat), Layout(caller, caller.cone), backend)
+        self._factorizer = Factorizer(self._model, tol)
+        self._factorize(1.0)
+
+    def solve(self, h: Array, sigma: float) -> Array:
+        """y. It is corrected once where the factor is of a shifted matrix."""
+        model = self._model
+        if model.is_quadratic and sigma != self._sigma:
+            self._factorize(sigma)
+        y = self._equations.solve(h, model.free_cost)[0]
+        if model.hessian.order > model.m:
+            rest = h - self._sigma * model.apply(model.adjoint(y))
+            rest -= model.quadratic(y) if model.is_quadratic else 0.0
+            y += self._equations.solve(rest, model.free_cost)[0]
+        return y * (self._sigma / sigma)
+
+    def _factorize(self, sigma: float) -> None:
+        model, self._sigma = self._model, sigma
+        roots = [model.backend.xp.full(cone.shape, sigma**0.5) for cone in model.cones]
+        metrics = [SimpleNamespace(terms=Terms(root, ())) for root in roots]
+        self._equations = self._factorizer.exact(lambda: model.schur(metrics))
+
+
+def _as_linear_program(form: Form) -> Form:
+    """A form whose rows have the inner products of this one's."""
+    layout, parts = CallerLayout(form.sizes), [form.entries]
+    require_host_memory(60 * sum(s.size for s in form.stacks.values()), "dense A_i as entries")
+    for block, stack in form.stacks.items():
+        upper = np.triu(to_host(stack))
+        matrix, row, column = np.nonzero(upper)
+        parts.append(Entries(matrix, 0 * row + block, row, column, upper[matrix, row, column]))
+    entries, columns = Entries.join(np, parts), form.columns.on(np)
+    entries = entries[entries.matrix != COST]
+    places = np.append(
+        layout.positions(np, *layout.indices(entries)), layout.length + columns.column
+    )
+    used, variable = np.unique(places, return_inverse=True)
+    values = entries.value * np.where(entries.row == entries.column, 1.0, 2**0.5)
+    rows, values = np.append(entries.matrix, columns.row), np.append(values, columns.value)
+    listed = Entries(rows, 0 * rows, variable, variable, values)
+    return Form((-max(1, len(used)),), listed, to_host(form.b), quadratic=form.quadratic)

@@ -17,6 +17,8 @@ from gpuipm.memory import format_bytes, host_memory, require_host_memory
 LONGEST_LINE = 2**26
 #: Past this size, packed data may grow at most this many times. Real files grow 3 to 30 times.
 FREE_EXPANSION, MOST_EXPANSION = 2**27, 200
+#: A MAT-file may hold a sparse cost as a dense vector, and so grow this many times more.
+_MAT_CREDIT = 4
 #: Reading takes several times a file's size, so its content may be this share of the memory.
 _MEMORY_SHARE = 8
 _READ, _PIECE = 2**19, 2**22
@@ -60,7 +62,10 @@ def _gather(path: FilePath, stream: IO[bytes], packed: IO[bytes] | None) -> byte
     content, room = io.BytesIO(), largest_content()
     while piece := stream.read(_READ):
         content.write(piece)
-        check_size(path, content.tell(), content.tell() if packed is None else packed.tell(), room)
+        if content.tell() == len(piece):
+            credit = _MAT_CREDIT if piece.startswith(b"MATLAB") else 1
+        size = content.tell()
+        check_size(path, size, size if packed is None else credit * packed.tell(), room)
     return content.getvalue()
 
 

@@ -19,7 +19,7 @@ from gpuipm.sdp.methods.low_rank.spheres import has_fixed_diagonal
 from gpuipm.sdp.methods.primal_dual.homogeneous import solve_homogeneous
 from gpuipm.sdp.methods.primal_dual.mehrotra import solve_primal_dual
 from gpuipm.sdp.methods.splitting.iteration import WarmStart, solve_splitting
-from gpuipm.sdp.methods.tracker import Outcome, Pace
+from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.options import DEFAULT_TOL, Options
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.result import SDPIteration
@@ -73,7 +73,7 @@ def _attempts(
             return
     elif method == "low-rank":
         raise InputError(
-            "low-rank needs one real block, with a sparse constraint for each diagonal entry that "
+            "low-rank needs one real block, with a constraint for each diagonal entry that "
             "fixes it above zero, and nothing else: use 'auto'"
         )
     for count, prepared in enumerate(_versions(form, engine, options, aim)):
@@ -109,9 +109,9 @@ def _steps(
     """Each is run only if those before it settled nothing."""
     method, tol = options.method, prepared.tol
 
-    def splitting(rival_steps: float) -> Outcome:
+    def splitting(rival: float) -> Outcome:
         warm = options.warm_start if is_first and options.warm_start else WarmStart()
-        return solve_splitting(prepared.form, prepared.bare, monitor, tol, Pace(rival_steps), warm)
+        return solve_splitting(prepared.form, prepared.bare, monitor, tol, rival, warm)
 
     if method == "splitting" or (method == "auto" and not prepared.has_room_for_hessian):
         yield "splitting", functools.partial(splitting, math.inf)
@@ -123,8 +123,8 @@ def _steps(
     is_plain = len(model.cones) == len(model.groups) and not cost_model.is_sum_of_squares(
         prepared.original
     )
-    if method == "auto" and is_first and (steps := cost_model.splitting_steps(model)):
-        yield "splitting", functools.partial(splitting, steps)
+    if method == "auto" and is_first and (rival := cost_model.splitting_rival(model)):
+        yield "splitting", functools.partial(splitting, rival)
     if method == "auto" and is_plain and cost_model.prefers_dual_barrier(model):
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuipm.backend import CPU, Array
 from gpuipm.sdp.certificate.points import Verdict, status_of
-from gpuipm.sdp.data.entries import COST, Entries
+from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.scales import Scales
 
@@ -35,7 +35,7 @@ def slack(problem: Form, y: Array) -> Any:
     """S = sum y_i A_i - C, as a SciPy matrix."""
     import scipy.sparse
 
-    entries, n = Entries.join(np, [problem.entries]), problem.sizes[0]
+    entries, n = problem.all_entries(), problem.sizes[0]
     values = np.append(-1.0, y)[entries.matrix - COST] * entries.weight / 2
     upper = scipy.sparse.csr_array((values, (entries.row, entries.column)), shape=(n, n))
     return upper + upper.T
@@ -50,7 +50,7 @@ def misfit(S: Any, root: Any) -> float:
 
 def judge(problem: Form, answer: Factored, tol: float) -> Verdict:
     """The six DIMACS errors. The verdict's point holds V and y, and no X or S."""
-    entries, scales = Entries.join(np, [problem.entries]), Scales.of(problem)
+    entries, scales = problem.all_entries(), Scales.of(problem)
     V, y, b, sums = answer.V, answer.y, CPU.put(problem.b), np.zeros(len(problem.b) + 1)
     for start in range(0, len(entries), _CHUNK):
         part = entries[start : start + _CHUNK]

@@ -4,7 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpuipm.backend.arrays import Array
+import numpy as np
+
+from gpuipm.backend.arrays import Array, to_host
+from gpuipm.memory import require_host_memory
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import Entries
 
@@ -31,6 +34,16 @@ class Form:
     #: P, as a SciPy sparse matrix, or None.
     quadratic: Any = None
     offset: float = 0.0
+
+    def all_entries(self) -> Entries:
+        """The entries on the host, with those of the dense blocks too."""
+        parts, numbers = [self.entries], sum(stack.size for stack in self.stacks.values())
+        require_host_memory(60 * numbers, "the dense constraints as a list of entries")
+        for block, stack in self.stacks.items():
+            upper = np.triu(to_host(stack))
+            matrix, row, column = np.nonzero(upper)
+            parts.append(Entries(matrix, 0 * row + block, row, column, upper[matrix, row, column]))
+        return Entries.join(np, parts)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from gpuipm.backend.arrays import distinct
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
+from gpuipm.sdp.methods.splitting.iteration import step_work
 from gpuipm.sdp.model.model import Model
 
 #: Typical iteration counts.
@@ -14,10 +15,8 @@ _PRIMAL_DUAL_STEPS, _DUAL_BARRIER_STEPS = 15, 27
 _OVERHEAD = 5e7
 #: A pass over dense constraints is bound by memory: this many operations for each number.
 _PASS = 15
-#: Projecting a block of order n costs the first times n^3, and the second times n^2.
-_PROJECTION_CUBES, _PROJECTION_SQUARES = 6, 4000
-#: Splitting seldom ends in fewer steps than this.
-_FEWEST_SPLITTING_STEPS = 200
+#: Splitting is tried if it can afford this many steps. It often needs a few hundred.
+_FEWEST_SPLITTING_STEPS = 600
 #: The low-rank method is tried from this order, and below this fill of C.
 _LOW_RANK_ORDER, _LOW_RANK_FILL = 1000, 0.05
 
@@ -29,23 +28,21 @@ def iteration_work(problem: Form) -> float:
     return m**3 / 3 + 8 * sum(float(n) ** 3 for n in problem.sizes if n > 0) + dense
 
 
-def splitting_steps(model: Model) -> float:
-    """The steps of splitting that cost as much as an interior point solve; or zero, if few."""
-    if any(c.all_dense for c in model.constraints if c.dense and len(c.dense.rows) == model.m):
+def splitting_rival(model: Model) -> float:
+    """What an interior point solve would cost; or zero, if splitting is not worth trying first."""
+    if any(c.all_dense and len(c.dense.rows) == model.m for c in model.constraints if c.dense):
         return 0.0  # A A' would cost as much as a Hessian.
     cubes = sum(group.count * float(group.order) ** 3 for group in model.groups)
-    overhead = _OVERHEAD * len(model.cones)
     build = 0.0 if model.hessian.is_sparse else _PASS * 10 * model.m**2
-    newton = model.hessian.cost + build + 15 * cubes + 4 * overhead
-    step = _PROJECTION_CUBES * cubes + _PROJECTION_SQUARES * model.length + overhead
-    steps = _PRIMAL_DUAL_STEPS * newton / step
-    return steps if steps >= _FEWEST_SPLITTING_STEPS else 0.0
+    newton = model.hessian.cost + build + 15 * cubes + 4 * _OVERHEAD * len(model.cones)
+    rival = _PRIMAL_DUAL_STEPS * newton
+    return rival if rival >= _FEWEST_SPLITTING_STEPS * step_work(model) else 0.0
 
 
 def low_rank_budget(problem: Form) -> float:
     """The products of S with a vector that are worth trying before another method; or zero."""
     n, entries = max(problem.sizes, default=0), len(problem.entries)
-    if n < _LOW_RANK_ORDER or entries > _LOW_RANK_FILL * n * n:
+    if problem.stacks or n < _LOW_RANK_ORDER or entries > _LOW_RANK_FILL * n * n:
         return 0.0
     return _DUAL_BARRIER_STEPS * 2.0 * float(n) ** 3 / (100 * entries + 400 * n)
 

@@ -71,8 +71,8 @@ class Pace:
             return steps >= _LONG_RUN and fall < _STANDSTILL
         left = steps / 2 * math.log(best / tol) / fall if fall > 0 else math.inf
         trial = min(_LONGEST_TRIAL, _TRIAL_SHARE * self._rival)
-        # Rates tend to slow, so the longer it has run, the surer the end must be.
-        return steps >= trial and steps + left > self._rival / 2
+        # Rates tend to slow, so the longer it has run, the nearer the end must be.
+        return steps >= trial and 2 * steps + left > self._rival
 
 
 class Tracker:

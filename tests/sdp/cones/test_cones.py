@@ -115,6 +115,18 @@ def test_the_root_multiplies_out_to_the_scaling(engine, case):
     np.testing.assert_allclose(to_host(scaling.unscaled(rows[0])), image, atol=1e-10)
 
 
+@pytest.mark.parametrize("offset", [-2.0, 0.0, 2.0])
+def test_projection_splits_a_point_between_the_cone_and_its_polar(engine, case, offset):
+    rng, plain = np.random.default_rng(5), case.kind(CPU, COUNT, case.order)
+    project, centre = case.kind(engine, COUNT, case.order).projector(), plain.centre(1.0)[0]
+    for _ in range(6):
+        V = 2 * random_direction(case, rng) + offset * centre
+        X = to_host(project(engine.put(V)))
+        assert plain.factor(X + 1e-9 * centre) is not None
+        assert plain.dual_factor(X - V + 1e-9 * plain.dual_centre(1.0)[0]) is not None
+        assert np.vdot(X, X - V) == pytest.approx(0, abs=1e-9)
+
+
 def test_the_longest_step_ends_on_the_boundary(engine, case):
     rng = np.random.default_rng(1)
     X, S = interior_pair(case, rng)

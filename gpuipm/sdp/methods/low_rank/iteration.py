@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gpuipm.backend import Backend
+from gpuipm.backend import Array, Backend
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate.factored import Factored, misfit, slack
 from gpuipm.sdp.data.form import Form
@@ -55,6 +55,11 @@ def solve_low_rank(
     return answer, reason
 
 
+def _first_rank(n: int) -> int:
+    """A little above the rank that the relaxations of random graphs' cuts have."""
+    return min(n, 2 + round(1.2 * n ** (1 / 3)))
+
+
 class _Run:
     """The state between steps. `deficit` estimates minus the lowest eigenvalue of S."""
 
@@ -62,7 +67,7 @@ class _Run:
         self._form, self._tol, self._rng = form, tol, np.random.default_rng(0)
         self.spheres = spheres = Spheres(form, backend)
         self._factoriser, n = Factoriser(spheres), spheres.n
-        self._here = spheres.at(self._random(min(n, 2 + round(1.2 * n ** (1 / 3)))))
+        self._here = spheres.at(self._random(_first_rank(n)))
         self._unit = backend.floats(spheres.radii.sum())[0] / n
         self._damping, self._degree, self._next_look = 1.0, _DEGREE, _LOOK**2 * self._here.slope
         self.deficit, self.idle = self._unit, 0
@@ -80,7 +85,8 @@ class _Run:
         # The rise on a quadratic, and the rounding that hides it near the end.
         promise = -spheres.backend.floats(spheres.backend.dot(here.gradient, U))[0]
         noise = 1e-14 * self._unit * spheres.n
-        for cuts in range(_MOST_CUTS):
+        self._damping *= 0.3
+        for _ in range(_MOST_CUTS):
             there = spheres.at(principal(spheres, here.V + U, _VANISHED)[0])
             if there.slope > here.slope:
                 # A long step along a bent valley leaves its floor, and a short one returns to it.
@@ -88,8 +94,7 @@ class _Run:
             if there.value - here.value + noise >= _ENOUGH * promise:
                 self._here = there
                 break
-            U, promise = U / 2, promise / 2
-        self._damping *= 0.3 * 3.0**cuts
+            U, promise, self._damping = U / 2, promise / 2, 3 * self._damping
         return self._look() if self._here.slope <= self._next_look else None
 
     def prove(self, shift: float) -> Factored | None:
@@ -135,7 +140,7 @@ class _Run:
             self.idle = _PATIENCE + 1 if own < 1e-4 * allowed else 0
         return None
 
-    def _widened(self, vectors: np.ndarray, depth: float) -> Position:
+    def _widened(self, vectors: Array, depth: float) -> Position:
         """V with new columns, as long as they can be while the objective still rises."""
         spheres, best = self.spheres, self._here
         join, length = spheres.backend.xp.concatenate, math.sqrt(depth / self._unit)
@@ -145,5 +150,5 @@ class _Run:
             best, length = new, 2 * length
         return best
 
-    def _random(self, columns: int) -> np.ndarray:
+    def _random(self, columns: int) -> Array:
         return self.spheres.backend.put(self._rng.standard_normal((self.spheres.n, columns)))

@@ -20,18 +20,16 @@ _FORCING, _MOST_STEPS = 0.1, 1000
 
 def has_fixed_diagonal(form: Form) -> bool:
     """Whether there is one real block, and each constraint fixes one of its diagonal entries."""
-    n, entries = len(form.b), form.entries
-    others = form.stacks or len(form.columns) or form.complex_blocks or form.quadratic is not None
-    if form.sizes != (n,) or others or int((entries.matrix != COST).sum()) != n:
+    n, others = len(form.b), len(form.columns) or form.complex_blocks or form.quadratic is not None
+    if form.sizes != (n,) or others or len(own := _constraints(form)) != n:
         return False
-    own = _constraints(form)
     is_each_once = all((np.bincount(a, minlength=n) == 1).all() for a in (own.matrix, own.row))
     is_positive = (to_host(form.b)[own.matrix] * own.value > 0).all()
     return bool(is_each_once and is_positive and (own.row == own.column).all())
 
 
 def _constraints(form: Form) -> Entries:
-    entries = Entries.join(np, [form.entries])
+    entries = form.all_entries()
     return entries[entries.matrix != COST]
 
 
@@ -50,7 +48,7 @@ class Spheres:
     """The form, scaled to a diagonal of ones. C's own diagonal only adds `constant`."""
 
     def __init__(self, form: Form, backend: Backend) -> None:
-        self.backend, self.n, entries = backend, len(form.b), Entries.join(np, [form.entries])
+        self.backend, self.n, entries = backend, len(form.b), form.all_entries()
         n, self._own, cost = self.n, _constraints(form), entries[entries.matrix == COST]
         self._b, self.lengths = to_host(form.b), np.empty(n)
         self.lengths[self._own.row] = np.sqrt(self._b[self._own.matrix] / self._own.value)

@@ -5,13 +5,13 @@ each position that the constraints use. So it is factorised as one: dense or spa
 columns in a border, and dependent rows found.
 """
 
+import math
 from types import SimpleNamespace
 
 import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import to_host
-from gpuipm.memory import require_host_memory
 from gpuipm.sdp.cones.base import Terms
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
@@ -30,6 +30,8 @@ class Gram:
         self._model = Model(flat, Scales.of(flat), Layout(caller, caller.cone), backend)
         self._factorizer = Factorizer(self._model, tol)
         self._factorize(1.0)
+        #: The operations that one solve is worth. It is bound by memory.
+        self.solve_work = 40.0 * math.prod(self._model.hessian.shape)
 
     def solve(self, h: Array, sigma: float) -> Array:
         """y. It is corrected once where the factor is of a shifted matrix."""
@@ -52,13 +54,7 @@ class Gram:
 
 def _as_linear_program(form: Form) -> Form:
     """A form whose rows have the inner products of this one's."""
-    layout, parts = CallerLayout(form.sizes), [form.entries]
-    require_host_memory(60 * sum(s.size for s in form.stacks.values()), "dense A_i as entries")
-    for block, stack in form.stacks.items():
-        upper = np.triu(to_host(stack))
-        matrix, row, column = np.nonzero(upper)
-        parts.append(Entries(matrix, 0 * row + block, row, column, upper[matrix, row, column]))
-    entries, columns = Entries.join(np, parts), form.columns.on(np)
+    layout, entries, columns = CallerLayout(form.sizes), form.all_entries(), form.columns.on(np)
     entries = entries[entries.matrix != COST]
     places = np.append(
         layout.positions(np, *layout.indices(entries)), layout.length + columns.column

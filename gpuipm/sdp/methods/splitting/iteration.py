@@ -32,6 +32,8 @@ _LARGEST_MOVE = 30.0
 _SETBACK = 2.0
 #: A residual that keeps this share of its size over a period may be tending to a ray.
 _STAGNANT = 0.9
+#: What a step costs: for n^3 and n^2 of each eigendecomposition, each entry of V, and each group.
+_PER_CUBE, _PER_SQUARE, _PER_ENTRY, _OVERHEAD = 6, 6000, 3000, 5e7
 
 
 @dataclass
@@ -42,18 +44,31 @@ class WarmStart:
     sigma: float = 1.0
 
 
+def step_work(model: Model) -> float:
+    """Roughly the operations of one step, apart from its solve with A A'."""
+    cubes = sum(group.count * float(group.order) ** 3 for group in model.groups)
+    squares = sum(group.length for group in model.groups if group.order > 1)
+    return (
+        _PER_CUBE * cubes
+        + _PER_SQUARE * squares
+        + _PER_ENTRY * model.length
+        + _OVERHEAD * len(model.cones)
+    )
+
+
 def solve_splitting(
     form: Form,
     model: Model,
     monitor: Monitor[SDPIteration],
     tol: float,
-    pace: Pace,
+    rival: float,
     warm: WarmStart,
 ) -> Outcome:
-    """Iterate until the errors are within `tol`, a ray appears, or the pace is too slow."""
+    """Iterate until the errors are within `tol`, a ray appears, or a `rival` cost is less."""
     best: tuple[float, Point | None] = (math.inf, None)
     try:
-        run = _Run(model, Gram(form, model.backend, tol), warm)
+        gram = Gram(form, model.backend, tol)
+        run, pace = _Run(model, gram, warm), Pace(rival / (step_work(model) + gram.solve_work))
         while True:
             point, measures = run.step()
             if measures.error < best[0]:

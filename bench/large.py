@@ -35,7 +35,7 @@ def _unit() -> float:
 
 def _apart(function: Callable[..., list[Any]], *arguments: Any) -> list[Any]:
     with contextlib.closing(harness.Worker(warm_up_gpuipm)) as worker:
-        return worker.call(10 * _unit(), function, *arguments) or ["did not end"]
+        return worker.call(2.5 * _unit(), function, *arguments) or ["did not end"]
 
 
 def _solve_file(path: Path, tol: float, limit: float) -> list[Any]:

@@ -113,6 +113,11 @@ def _steps(
         warm = options.warm_start if is_first and options.warm_start else WarmStart()
         return solve_splitting(prepared.form, prepared.bare, monitor, tol, rival, warm)
 
+    is_huge = method == "auto" and cost_model.is_too_large_to_analyse(prepared.form)
+    if is_huge:
+        yield "splitting", functools.partial(splitting, cost_model.dense_rival(prepared.form))
+        if not prepared.has_room_for_hessian:
+            return
     if method == "splitting" or (method == "auto" and not prepared.has_room_for_hessian):
         yield "splitting", functools.partial(splitting, math.inf)
         return
@@ -123,7 +128,12 @@ def _steps(
     is_plain = len(model.cones) == len(model.groups) and not cost_model.is_sum_of_squares(
         prepared.original
     )
-    if method == "auto" and is_first and (rival := cost_model.splitting_rival(model)):
+    if (
+        method == "auto"
+        and is_first
+        and not is_huge
+        and (rival := cost_model.splitting_rival(model))
+    ):
         yield "splitting", functools.partial(splitting, rival)
     if method == "auto" and is_plain and cost_model.prefers_dual_barrier(model):
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.

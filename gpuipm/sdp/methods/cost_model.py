@@ -2,7 +2,9 @@
 
 import math
 
-from gpuipm.backend.arrays import distinct
+import numpy as np
+
+from gpuipm.backend.arrays import distinct, to_host
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
@@ -17,6 +19,8 @@ _OVERHEAD = 5e7
 _PASS = 15
 #: Splitting is tried if it can afford this many steps. It often needs a few hundred.
 _FEWEST_SPLITTING_STEPS = 600
+#: With more constraints than the first, and entries of H than the second, splitting goes first.
+_MANY_CONSTRAINTS, _MANY_ENTRIES = 20_000, 3e7
 #: The low-rank method is tried from this order, and below this fill of C.
 _LOW_RANK_ORDER, _LOW_RANK_FILL = 1000, 0.05
 
@@ -26,6 +30,21 @@ def iteration_work(problem: Form) -> float:
     m = float(len(problem.b))
     dense = sum(stack.size * (4 * stack.shape[-1] + m) for stack in problem.stacks.values())
     return m**3 / 3 + 8 * sum(float(n) ** 3 for n in problem.sizes if n > 0) + dense
+
+
+def is_too_large_to_analyse(problem: Form) -> bool:
+    """Whether several blocks give H so many entries that listing them is a long job in itself."""
+    count, entries = len(problem.sizes), problem.entries
+    if sum(n > 1 for n in problem.sizes) < 2 or len(problem.b) < _MANY_CONSTRAINTS:
+        return False
+    blocks = to_host(distinct((entries.matrix - COST) * count + entries.block)) % count
+    members = np.bincount(blocks, minlength=count)[np.array(problem.sizes) > 1]
+    return bool(np.square(members.astype(float)).sum() / 2 > _MANY_ENTRIES)
+
+
+def dense_rival(problem: Form) -> float:
+    """What an interior point solve would cost with a dense H."""
+    return _PRIMAL_DUAL_STEPS * iteration_work(problem)
 
 
 def splitting_rival(model: Model) -> float:

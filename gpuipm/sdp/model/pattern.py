@@ -20,6 +20,8 @@ _FACTOR_ENTRY_COST, _MATRIX_ENTRY_COST = 400, 1000
 _SLOWER = 2.5
 #: What one entry of a dense H costs beside the factorisation: to clear, fill and solve with.
 DENSE_ENTRY_COST = 100
+#: The most that analysing the pattern, and placing its entries, holds at once for each of them.
+_BYTES_PER_ENTRY = 150
 #: A dense system that costs less than this many calls is not worth analysing.
 _LEAST_CALLS = 400
 
@@ -116,7 +118,9 @@ def plan_sparse(
     listed = (sizes**2).sum() / 2 + len(edges[0])
     if _SLOWER * sizes.max() ** 3 / 3 + _MATRIX_ENTRY_COST * listed > budget:
         return None
-    backend.require_memory(int(48 * listed), f"the pattern of the Hessian of {m} constraints")
+    backend.require_memory(
+        int(_BYTES_PER_ENTRY * listed), f"the pattern of the Hessian of {m} constraints"
+    )
 
     def pattern(places: tuple[Array, Array], shape: tuple[int, int]) -> Any:
         return scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), shape=shape)

@@ -12,6 +12,7 @@ from gpuipm.backend import Array, Backend
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate.factored import Factored, misfit, slack
 from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.methods.low_rank.spectrum import Factoriser, lowest_pairs, principal
 from gpuipm.sdp.methods.low_rank.spheres import Position, Spheres
 from gpuipm.sdp.result import SDPIteration
@@ -28,6 +29,8 @@ _PATIENCE = 100
 _ENOUGH, _MOST_CUTS = 0.3, 6
 #: The damping, and the most conjugate gradient steps, of the step that follows a long one.
 _STIFF, _SHORT = 0.01, 10
+#: A factor that misses S by more than this share of its size has had a pivot fail.
+_ROUNDING = 1e-12
 #: The share of the tolerance that the gap may take.
 _GAP_SHARE = 0.9
 
@@ -65,6 +68,7 @@ class _Run:
 
     def __init__(self, form: Form, backend: Backend, tol: float) -> None:
         self._form, self._tol, self._rng = form, tol, np.random.default_rng(0)
+        self._largest_cost = Scales.of(form).max_c
         self.spheres = spheres = Spheres(form, backend)
         self._factoriser, n = Factoriser(spheres), spheres.n
         self._here = spheres.at(self._random(_first_rank(n)))
@@ -102,7 +106,8 @@ class _Run:
         y = self._here.y + shift
         answer = Factored(*self.spheres.restore(self._here.V, y), self._factoriser.root(y))
         S = slack(self._form, answer.y)
-        return answer if misfit(S, answer.root) <= 1e-11 * abs(S).max() * len(y) ** 0.5 else None
+        size = (abs(S).max() + self._largest_cost) * len(y) ** 0.5
+        return answer if misfit(S, answer.root) <= _ROUNDING * size else None
 
     def record(self, monitor: Monitor[SDPIteration]) -> SDPIteration:
         """The gap is an estimate until it has been proved."""

@@ -65,17 +65,17 @@ def _attempts(
 ) -> Iterator[Attempt]:
     """The low-rank method where it applies; then every step, on each version of the problem."""
     method = options.method
-    budget = cost_model.low_rank_budget(form) if method == "auto" else math.inf
-    if method in ("auto", "low-rank") and budget and has_fixed_diagonal(form):
-        answer, reason = solve_low_rank(form, engine, monitor, aim, budget)
-        yield Attempt("low-rank", judge(form, answer, options.tol), reason)
-        if method == "low-rank":
-            return
-    elif method == "low-rank":
+    if method == "low-rank" and not has_fixed_diagonal(form):
         raise InputError(
             "low-rank needs one real block, with a constraint for each diagonal entry that "
             "fixes it above zero, and nothing else: use 'auto'"
         )
+    budget = cost_model.low_rank_budget(form) if method == "auto" else 0.0
+    if budget or method == "low-rank":
+        answer, reason = solve_low_rank(form, engine, monitor, aim, budget or math.inf)
+        yield Attempt("low-rank", judge(form, answer, options.tol), reason)
+        if method == "low-rank":
+            return
     for count, prepared in enumerate(_versions(form, engine, options, aim)):
         for name, run in _steps(prepared, monitor, options, is_first=not count):
             outcome = run()

@@ -8,6 +8,7 @@ from gpuipm.backend.arrays import distinct, to_host
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
+from gpuipm.sdp.methods.low_rank.spheres import has_fixed_diagonal
 from gpuipm.sdp.methods.splitting.iteration import step_work
 from gpuipm.sdp.model.model import Model
 
@@ -21,6 +22,8 @@ _PASS = 15
 _FEWEST_SPLITTING_STEPS = 600
 #: With more constraints than the first, and entries of H than the second, splitting goes first.
 _MANY_CONSTRAINTS, _MANY_ENTRIES = 20_000, 3e7
+#: Cliques up to this order are small.
+_THIN = 30
 #: The low-rank method is tried from this order, and below this fill of C.
 _LOW_RANK_ORDER, _LOW_RANK_FILL = 1000, 0.05
 
@@ -63,7 +66,24 @@ def low_rank_budget(problem: Form) -> float:
     n, entries = max(problem.sizes, default=0), len(problem.entries)
     if problem.stacks or n < _LOW_RANK_ORDER or entries > _LOW_RANK_FILL * n * n:
         return 0.0
+    if not has_fixed_diagonal(problem) or _is_thin(problem):
+        return 0.0
     return _DUAL_BARRIER_STEPS * 2.0 * float(n) ** 3 / (100 * entries + 400 * n)
+
+
+def _is_thin(problem: Form) -> bool:
+    """Whether one block falls into small cliques, like a band.
+
+    That is the best case for decomposition, and the worst for a method that talks to neighbours.
+    """
+    import scipy.sparse
+
+    from gpuipm.backend.cpu import symbolic
+
+    entries, n = problem.all_entries(), problem.sizes[0]
+    links = entries[entries.row != entries.column]
+    half = scipy.sparse.csr_array((np.ones(len(links), bool), (links.row, links.column)), (n, n))
+    return symbolic.best_tree((half + half.T).tocsr(), dissect=False).counts.max() <= _THIN
 
 
 def prefers_dual_barrier(model: Model) -> bool:

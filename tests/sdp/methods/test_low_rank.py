@@ -66,7 +66,7 @@ def test_other_problems_are_refused():
 def test_max_cut_forms_nothing_dense():
     """A bipartite graph's best cut takes every edge."""
     n, rng = 4000, np.random.default_rng(0)
-    heads = (np.arange(n)[:, None] + 2 * rng.integers(20, size=(n, 3)) + 1).ravel() % n
+    heads = (np.arange(n)[:, None] + 2 * rng.integers(100, size=(n, 3)) + 1).ravel() % n
     W = sp.csr_array((np.ones(3 * n), (np.arange(3 * n) // 3, heads)))
     gpuipm.solve_sdp(fixed_diagonal(0, 100).problem(sparse=True), method="low-rank")
     tracemalloc.start()

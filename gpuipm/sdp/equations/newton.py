@@ -10,9 +10,11 @@ from gpuipm.sdp.equations.orthogonal import OrthogonalEquations
 from gpuipm.sdp.model.measures import Residuals
 from gpuipm.sdp.model.model import Model, Point
 
-_MAX_REFINEMENTS = 8
+MAX_REFINEMENTS = 8
 #: A refinement that leaves more of the error than this is the last.
 _SLOW_REFINEMENT = 0.9
+#: An error this many times the one aimed for is as large as the residual that the step removes.
+_HARMLESS = 20
 
 
 class Equations(Protocol):
@@ -78,7 +80,7 @@ class NewtonSystem:
         self._model, self._scale, self._equations = model, scale, equations
         self._residuals, self._accuracy = residuals, accuracy
         self._cost_unit = model.scales.max_c or 1.0
-        #: The most refinements that one solve has used; infinite, if they were not enough.
+        #: The most refinements that one solve has used; infinite, if they left a harmful error.
         self.refinements = 0.0
         #: Phi(R_d), unless R_d is negligible.
         self.scaled_dual: Any = None if residuals.dual is None else self._scale(residuals.dual)
@@ -130,7 +132,7 @@ class NewtonSystem:
         best = _Correction(dX, du, dy, self._effect(dX, du, dy) - goal)
         (error,) = backend.norms(best.effect)
         earlier: list[_Correction] = []
-        for _ in range(_MAX_REFINEMENTS):
+        for _ in range(MAX_REFINEMENTS):
             if error <= self._accuracy:
                 break
             h = best.effect[: model.m] * model.scales.units
@@ -147,7 +149,9 @@ class NewtonSystem:
             if not error < _SLOW_REFINEMENT * previous:
                 break
             earlier.append(new)
-        used = len(earlier) if error <= self._accuracy else math.inf
+        used: float = len(earlier) if error <= self._accuracy else MAX_REFINEMENTS
+        if not error <= _HARMLESS * self._accuracy:
+            used = math.inf
         self.refinements = max(self.refinements, used)
         return best.dX, best.du, best.dy
 

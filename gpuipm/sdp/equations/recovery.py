@@ -11,7 +11,7 @@ from typing import cast
 from gpuipm.backend import Array
 from gpuipm.sdp.cones.base import Rooted, Scaling
 from gpuipm.sdp.equations.dependence import find_redundancy, looks_dependent
-from gpuipm.sdp.equations.newton import Equations
+from gpuipm.sdp.equations.newton import MAX_REFINEMENTS, Equations
 from gpuipm.sdp.equations.normal import NormalEquations, Redundancy, RoughEquations
 from gpuipm.sdp.equations.orthogonal import DenseRows, OrthogonalEquations, orthogonal_cost
 from gpuipm.sdp.equations.sparse import SparseSystem
@@ -27,6 +27,8 @@ _ROUGH_REFINEMENTS = 3
 _STRAINED_WORK = 2
 #: The orthogonal factor may take this many operations and bytes.
 _ORTHOGONAL_WORK, _ORTHOGONAL_BYTES = 3e10, 5e8
+#: Up to this many it costs less than failed refinements do, and is used before any harm is done.
+_TRIFLE = 2e7
 
 
 class Factorizer:
@@ -83,9 +85,12 @@ class Factorizer:
         """Learn how hard the last factor was to refine. Returns whether to redo the step."""
         if self._rough:
             self._rough = count <= _ROUGH_REFINEMENTS
-        elif self._rows is None and count == math.inf:
+        elif self._rows is None and count >= MAX_REFINEMENTS:
             work, size = orthogonal_cost(self._model)
-            if work <= _ORTHOGONAL_WORK and size <= _ORTHOGONAL_BYTES:
+            if (
+                work <= (_ORTHOGONAL_WORK if count == math.inf else _TRIFLE)
+                and size <= _ORTHOGONAL_BYTES
+            ):
                 self._rows = DenseRows(self._model)
                 return True
         return False

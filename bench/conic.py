@@ -76,7 +76,7 @@ def second_order(options: argparse.Namespace) -> None:
     harness.print_heading(
         "problem", "status", "steps", "error", "gpuipm, s", "peak MB", "Clarabel, s", "ratio"
     )
-    ratios, paths = [], (harness.DATA / "conic").glob("*.mat.gz")
+    ratios, paths = [], (harness.DATA / "conic").glob(f"{options.only}.mat.gz")
     with (
         contextlib.closing(harness.Worker(warm_up_gpuipm)) as ours,
         contextlib.closing(harness.Worker(dict)) as peer,
@@ -110,7 +110,7 @@ def hermitian(options: argparse.Namespace) -> None:
             installed_solvers(stack),
             stack.enter_context(tempfile.TemporaryDirectory()),
         )
-        for source in sorted((harness.DATA / "conic").glob("*.dat-c.gz")):
+        for source in sorted((harness.DATA / "conic").glob(f"{options.only}.dat-c.gz")):
             path = _unpacked(source, folder)
             ours, peer = (
                 harness.fastest(
@@ -191,7 +191,9 @@ def symmetry(options: argparse.Namespace) -> None:
 def main() -> None:
     """Run the parts that the command line names, or all."""
     parts = {part.__name__: part for part in (second_order, hermitian, moments, banded, symmetry)}
-    harness.run_parts(harness.parser_for(__doc__, parts), parts)
+    parser = harness.parser_for(__doc__, parts)
+    parser.add_argument("--only", default="*", metavar="PATTERN", help="of the files' names")
+    harness.run_parts(parser, parts)
 
 
 if __name__ == "__main__":

@@ -27,15 +27,18 @@ _ROUGH_REFINEMENTS = 3
 _STRAINED_WORK = 2
 #: The orthogonal factor may take this many operations and bytes.
 _ORTHOGONAL_WORK, _ORTHOGONAL_BYTES = 3e10, 5e8
+#: A method that has another behind it may spend this many, since starting again is cheaper.
+_MODEST_WORK = 6e9
 #: Up to this many it costs less than failed refinements do, and is used before any harm is done.
-_TRIFLE = 2e7
+_TRIFLE = 1e8
 
 
 class Factorizer:
     """The first call must be at a multiple of the identity, where dependent rows show."""
 
-    def __init__(self, model: Model, tol: float) -> None:
+    def __init__(self, model: Model, tol: float, *, is_last_resort: bool = True) -> None:
         self._model, self._tol = model, tol
+        self._allowance = _ORTHOGONAL_WORK if is_last_resort else _MODEST_WORK
         self._redundancy: Redundancy | None = None
         self._shift = 0.0
         cubes = sum(group.count * group.order**3 for group in model.groups)
@@ -88,7 +91,7 @@ class Factorizer:
         elif self._rows is None and count >= MAX_REFINEMENTS:
             work, size = orthogonal_cost(self._model)
             if (
-                work <= (_ORTHOGONAL_WORK if count == math.inf else _TRIFLE)
+                work <= (self._allowance if count == math.inf else _TRIFLE)
                 and size <= _ORTHOGONAL_BYTES
             ):
                 self._rows = DenseRows(self._model)

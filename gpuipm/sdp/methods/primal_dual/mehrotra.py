@@ -35,7 +35,7 @@ def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) 
 
 
 def _iterate(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
-    tracker, factorizer = Tracker(monitor, tol), Factorizer(model, tol)
+    tracker, factorizer = Tracker(monitor, tol), Factorizer(model, tol, is_last_resort=False)
     try:
         iterate = _start(model)
         while True:

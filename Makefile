@@ -12,7 +12,7 @@ demo: $(VENV)/.has-package
 	$(BIN)/gpuipm signs examples/shops.csv --transpose --equal-halves
 
 test: $(VENV)/.has-dev $(VENV)/.has-$(CUDA)
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -127,6 +127,15 @@ def test_oversized_input_is_one_line_that_names_the_file(
     assert cause in line
 
 
+def test_a_mat_file_may_unpack_further_than_others(monkeypatch):
+    """This grows about 400 times, as a sparse cost stored as a dense vector does."""
+    monkeypatch.setattr(source, "FREE_EXPANSION", 10**5)
+    body = np.random.default_rng(0).bytes(6000) + bytes(4 * 10**6)
+    assert source.read_bytes(file("a.gz", gzip.compress(b"MATLAB" + body))) == b"MATLAB" + body
+    with pytest.raises(InputError, match="unpack it first"):
+        source.read_bytes(file("b.gz", gzip.compress(body)))
+
+
 def test_nodes_with_no_arc_cost_a_byte_each(monkeypatch, capsys):
     monkeypatch.setattr(memory, "host_memory", lambda: 2 * 10**8)
     content = "c few arcs\np max 90000000 2\nn 7 s\nn 2 t\na 7 8000 9\na 8000 2 3\n"

@@ -1,13 +1,15 @@
 """Timing, worker processes and tables, for all the benchmarks."""
 
 import argparse
+import contextlib
 import math
 import multiprocessing
 import os
 import platform
+import signal
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from multiprocessing.pool import Pool
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -83,28 +85,31 @@ def best_time(function: Callable[[], T]) -> tuple[float, T]:
 
 
 class Worker:
-    """A warm Python process of its own for one solver, which is replaced if it overruns."""
+    """A warm Python process of its own for one solver, which is replaced if it overruns or dies."""
 
     def __init__(self, warm_up: Callable[[], object]) -> None:
         self._warm_up = warm_up
-        self._pool: Pool | None = None
+        self._pool: ProcessPoolExecutor | None = None
 
     def call(self, timeout: float, function: Callable[..., T], *arguments: Any) -> T | None:
         """The function's result, or None after `timeout` seconds."""
         if self._pool is None:
-            self._pool = multiprocessing.get_context("spawn").Pool(1)
-            self._pool.apply(self._warm_up)
+            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+            self._process = self._pool.submit(os.getpid).result()
+            self._pool.submit(self._warm_up).result()
             time.sleep(_SETTLE_SECONDS)
         try:
-            return self._pool.apply_async(function, arguments).get(timeout)
-        except multiprocessing.TimeoutError:
+            return self._pool.submit(function, *arguments).result(timeout)
+        except (TimeoutError, BrokenExecutor):
             self.close()
             return None
 
     def close(self) -> None:
         """End the process."""
         if self._pool is not None:
-            self._pool.terminate()
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self._process, signal.SIGTERM)
+            self._pool.shutdown()
             self._pool = None
 
 

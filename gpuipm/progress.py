@@ -111,6 +111,16 @@ class Monitor(Generic[RecordT]):
         """Steps taken so far."""
         return self.history[-1].iteration if self.history else 0
 
+    @contextlib.contextmanager
+    def restating(self, first: Callable[[RecordT], RecordT]) -> Iterator[None]:
+        """Meanwhile, each record goes through this function before anything else."""
+        then = self._restate
+        self._restate = first if then is None else lambda record: then(first(record))
+        try:
+            yield
+        finally:
+            self._restate = then
+
     def report(self, record: RecordT) -> StopReason | None:
         """Note one iteration. Return a reason if the solver must stop there."""
         record = record if self._restate is None else self._restate(record)

@@ -11,7 +11,7 @@ KERNEL void small_cholesky(const double* matrices, double* lower, Index* status,
 
     for (Index first = Index(blockIdx.x) * per_tile; first < count;
          first += Index(gridDim.x) * per_tile) {
-        const int held = smaller(per_tile, count - first), entries = held * size;
+        const int held = smaller<Index>(per_tile, count - first), entries = held * size;
         // The tile holds transposes, so that the column being eliminated is read along a row.
         for (int e = threadIdx.x; e < entries; e += THREADS) {
             tile[e - e % size + e % n * n + e % size / n] = matrices[first * size + e];

@@ -21,18 +21,44 @@ __device__ inline Index grid_thread() { return Index(blockIdx.x) * THREADS + thr
 
 __device__ inline Index grid_threads() { return Index(gridDim.x) * THREADS; }
 
-__device__ inline Index smaller(Index a, Index b) { return a < b ? a : b; }
+template <class T>
+__device__ inline T smaller(T a, T b) { return b < a ? b : a; }
 
-// The sum of `value` over each run of `lanes` threads (a power of two), returned to its first.
+template <class T>
+__device__ inline T larger(T a, T b) { return b > a ? b : a; }
+
+template <class T>
+__device__ inline T magnitude(T a) { return a < 0 ? -a : a; }
+
+__device__ inline double infinite() { return __longlong_as_double(0x7ff0000000000000LL); }
+
+// In the order of REDUCTIONS in gpuipm/backend/fused/language.py.
+enum Reduction { SUM, MAX, MIN };
+
+// A NaN in either gives NaN.
+__device__ inline double folded(double total, double value, Reduction kind) {
+    if (kind == SUM) return total + value;
+    return (kind == MAX ? value > total : value < total) || value != value ? value : total;
+}
+
+// The reduction of `value` over each run of `lanes` threads (a power of two), returned to its first.
 // Every thread of the block must call this.
-__device__ inline double sum_over_lanes(double value, int lanes) {
+__device__ inline double over_lanes(double value, int lanes, Reduction kind = SUM) {
     __shared__ double partial[THREADS];
     const int lane = threadIdx.x & (lanes - 1);
     partial[threadIdx.x] = value;
     for (int half = lanes / 2; half > 0; half /= 2) {
         __syncthreads();
-        if (lane < half) partial[threadIdx.x] += partial[threadIdx.x + half];
+        if (lane < half) {
+            partial[threadIdx.x] = folded(partial[threadIdx.x], partial[threadIdx.x + half], kind);
+        }
     }
     __syncthreads();
     return partial[threadIdx.x];
+}
+
+// Stores the reduction of `value` over the block.
+__device__ inline void keep_reduced(double value, Reduction kind, double* out) {
+    value = over_lanes(value, THREADS, kind);
+    if (threadIdx.x == 0) *out = value;
 }

@@ -11,7 +11,7 @@ KERNEL void small_congruence(const double* g, const double* a, double* out,
 
     for (Index first = Index(blockIdx.x) * per_tile; first < count;
          first += Index(gridDim.x) * per_tile) {
-        const int entries = smaller(per_tile, count - first) * size;
+        const int entries = smaller<Index>(per_tile, count - first) * size;
         for (int e = threadIdx.x; e < entries; e += THREADS) {
             a_tile[e] = a[first * size + e];
             g_tile[e] = g[(first + e / size) % k * size + e % size];

@@ -14,7 +14,7 @@ KERNEL void csr_times_vector(const Index* pointers, const Index* columns, const 
                 sum += values[e] * x[columns[e]];
             }
         }
-        sum = sum_over_lanes(sum, lanes);
+        sum = over_lanes(sum, lanes);
         if (row < rows && lane == 0) out[row] = sum;
     }
 }

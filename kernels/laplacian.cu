@@ -17,7 +17,7 @@ KERNEL void laplacian_product(const Index* pointers, const Index* columns, const
         for (Index e = inside ? pointers[row] + lane : 0; e < end; e += lanes) {
             sum += weights[e] * (own - x[columns[e]]);
         }
-        sum = sum_over_lanes(sum, lanes);
+        sum = over_lanes(sum, lanes);
         if (inside && lane == 0) out[row] = sum + ground[row] * own;
     }
 }
@@ -39,7 +39,7 @@ KERNEL void sweep_levels(const Index* pointers, const Index* columns, const doub
             for (Index e = row < rows ? pointers[row] + lane : 0; e < end; e += lanes) {
                 sum += values[e] * x[columns[e]];
             }
-            sum = sum_over_lanes(sum, lanes);
+            sum = over_lanes(sum, lanes);
             if (row < rows && lane == 0) x[targets[row]] = scale[row] * x[targets[row]] + sum;
         }
         __syncthreads();

@@ -25,7 +25,7 @@ LAYERS = {
     "sdp.methods": ["cost_model", "primal_dual barrier splitting low_rank", "tracker"],
     "flow": ["solve", "methods crossover", "reduction", "network result search"],
     "discrepancy": ["solve", "methods", "incumbent", "family"],
-    "backend": ["selection", "selfcheck", "cuda", "cpu", "base", "structures", "arrays"],
+    "backend": ["selection", "selfcheck", "cuda", "cpu", "base", "fused structures", "arrays"],
 }
 
 

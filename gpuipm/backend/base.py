@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from gpuipm.backend.arrays import Array, to_module
+from gpuipm.backend.fused import Fused
 from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
 
 T = TypeVar("T")
@@ -57,6 +58,10 @@ class Backend(ABC):
     @abstractmethod
     def floats(self, *scalars: Any) -> list[float]:
         """Bring scalars to the host, all in one transfer."""
+
+    @abstractmethod
+    def each(self, function: Fused, count: int, *arguments: Any) -> Array:
+        """Run function(i, *arguments) for each i below `count`, and return its reductions."""
 
     @abstractmethod
     def dot(self, a: Array, b: Array) -> Any:

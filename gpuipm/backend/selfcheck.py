@@ -10,6 +10,7 @@ import numpy as np
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu.backend import CPU
+from gpuipm.backend.fused import Floats, fused
 from gpuipm.backend.structures import Csr, Elimination, SchurPlan
 
 #: Well-conditioned inputs agree far more closely than this; a fault does not.
@@ -62,6 +63,7 @@ def _cases() -> Iterator[_Case]:
         definite = g @ transposed(g) + n * np.eye(n)
         lower = np.linalg.cholesky(definite)
         yield "dot", lambda on, a: on.dot(a, a), (g,)
+        yield "each", lambda on, a: on.each(extent, a.size, a), (stacks,)
         yield "matmul", lambda on, a, b: on.matmul(transposed(a), b), (g, definite)
         yield "matmul", lambda on, a: on.matmul(a.T, a[0]), (g[0],)
         yield "symmetrize", lambda on, a: on.symmetrize(a.copy()), (g,)
@@ -88,6 +90,12 @@ def _cases() -> Iterator[_Case]:
             yield operation, _sparse_solve, (definite[0], u)
         yield "cg_turn", _cg_turn, (u, v)
         yield "add_sparse_schur", _schur, (_row_plan(n), definite[:1], stacks[0, :1])
+
+
+@fused("sum", "max", "min")
+def extent(i: int, x: Floats) -> tuple[float, float, float]:
+    """One of each reduction."""
+    return x[i] * x[i], x[i], x[i]
 
 
 def _cholesky(on: Backend, definite: Array) -> Array | None:

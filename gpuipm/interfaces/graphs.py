@@ -18,7 +18,8 @@ from gpuipm.pickling import Stored
 from gpuipm.sdp.data.blocks import upper_entries
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
-from gpuipm.sdp.data.problem import SDP, problem_of
+from gpuipm.sdp.data.problem import SDP, form_of, problem_of
+from gpuipm.sdp.presolve.chordal import decompose
 from gpuipm.sdp.result import SDPResult, SDPStatus
 from gpuipm.sdp.solve import solve_sdp
 
@@ -91,12 +92,29 @@ def lovasz_theta(graph: Any, **options: Any) -> float:
     n, u, v, _ = _edges(graph, None)
     if not n:
         return 0.0
+    if decompose(form_of(sparse := _sparse_theta(n, u, v))):
+        return _optimum(solve_sdp(sparse, **options))
     require_host_memory(100 * n * n, f"the Lovasz number of {n} nodes")
     nodes, edges = np.arange(n), 1 + np.arange(len(u))
     parts = [(COST, *np.triu_indices(n), 1.0), (0, nodes, nodes, 1.0), (edges, u, v, 1.0)]
     return _optimum(
         solve_sdp(_single_block(n, parts, 1.0 * (np.arange(len(u) + 1) == 0)), **options)
     )
+
+
+def _sparse_theta(n: int, u: Array, v: Array) -> SDP:
+    """max sum X_ii with X_nn = 1, X_ii = X_in, and X_uv = 0. It is as sparse as the graph.
+
+    It has n more constraints than the usual form, so it pays only if it falls into cliques.
+    """
+    nodes, edges = np.arange(n), n + 1 + np.arange(len(u))
+    parts: list[Any] = [
+        (COST, nodes, nodes, 1.0),
+        (nodes, nodes, nodes, 1.0),
+        (nodes, nodes, n, -0.5),
+    ]
+    parts += [(np.array([n]), n, n, 1.0), (edges, u, v, 1.0)]
+    return _single_block(n + 1, parts, 1.0 * (np.arange(n + 1 + len(u)) == n))
 
 
 def bipartite_matching(graph: Any, **options: Any) -> list[tuple[Any, Any]]:

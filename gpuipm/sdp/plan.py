@@ -27,6 +27,8 @@ from gpuipm.sdp.result import SDPIteration
 #: Variables whose units span more than this are worth trying in better ones.
 _UNEVEN = 100.0
 
+_Steps = Iterator[tuple[str, Callable[[], Outcome]]]
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -78,7 +80,8 @@ def _attempts(
             return
     for count, prepared in enumerate(_versions(form, engine, options, aim)):
         for name, run in _steps(prepared, monitor, options, is_first=not count):
-            outcome = run()
+            with monitor.restating(SDPIteration.exchanged if prepared.is_dualised else lambda r: r):
+                outcome = run()
             declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
             if not declined or method != "auto" or name != "dual-barrier":
                 verdict = prepared.certify(outcome, options.tol)
@@ -105,37 +108,49 @@ def _versions(form: Form, engine: Backend, options: Options, aim: float) -> Iter
 
 def _steps(
     prepared: Prepared, monitor: Monitor[SDPIteration], options: Options, *, is_first: bool
-) -> Iterator[tuple[str, Callable[[], Outcome]]]:
+) -> _Steps:
     """Each is run only if those before it settled nothing."""
     method, tol = options.method, prepared.tol
+    warm = options.warm_start if is_first and options.warm_start else WarmStart()
 
-    def splitting(rival: float) -> Outcome:
-        warm = options.warm_start if is_first and options.warm_start else WarmStart()
-        return solve_splitting(prepared.form, prepared.bare, monitor, tol, rival, warm)
+    def splitting(rival: float) -> tuple[str, Callable[[], Outcome]]:
+        arguments = prepared.form, prepared.bare, monitor, tol, rival, warm
+        return "splitting", functools.partial(solve_splitting, *arguments)
 
-    is_huge = method == "auto" and cost_model.is_too_large_to_analyse(prepared.form)
-    if is_huge:
-        yield "splitting", functools.partial(splitting, cost_model.dense_rival(prepared.form))
-        if not prepared.has_room_for_hessian:
-            return
-    if method == "splitting" or (method == "auto" and not prepared.has_room_for_hessian):
-        yield "splitting", functools.partial(splitting, math.inf)
-        return
-    model = prepared.model
-    if method == "dual-barrier":
-        yield method, functools.partial(solve_dual_barrier, model, monitor, tol)
-        return
-    is_plain = len(model.cones) == len(model.groups) and not cost_model.is_sum_of_squares(
-        prepared.original
-    )
+    if method == "splitting":
+        yield splitting(math.inf)
+    elif method == "dual-barrier":
+        yield method, functools.partial(solve_dual_barrier, prepared.model, monitor, tol)
+    elif method == "primal-dual":
+        yield from _interior_steps(prepared, monitor, may_use_barrier=False)
+    else:
+        if rival := _splitting_rival(prepared, is_first=is_first):
+            yield splitting(rival)
+        if prepared.has_room_for_hessian:
+            yield from _interior_steps(prepared, monitor, may_use_barrier=True)
+
+
+def _splitting_rival(prepared: Prepared, *, is_first: bool) -> float:
+    """The cost that splitting has to beat; or zero, if it is not worth trying."""
+    if cost_model.is_too_large_to_analyse(prepared.form):
+        return cost_model.dense_rival(prepared.form)
+    if not prepared.has_room_for_hessian:
+        return math.inf
+    return cost_model.splitting_rival(prepared.model) if is_first else 0.0
+
+
+def _interior_steps(
+    prepared: Prepared, monitor: Monitor[SDPIteration], *, may_use_barrier: bool
+) -> _Steps:
+    model, tol = prepared.model, prepared.tol
+    has_blocks_alone = len(model.cones) == len(model.groups)
+    is_plain = has_blocks_alone and not cost_model.is_sum_of_squares(prepared.original)
     if (
-        method == "auto"
-        and is_first
-        and not is_huge
-        and (rival := cost_model.splitting_rival(model))
+        may_use_barrier
+        and is_plain
+        and not prepared.is_dualised
+        and cost_model.prefers_dual_barrier(model)
     ):
-        yield "splitting", functools.partial(splitting, rival)
-    if method == "auto" and is_plain and cost_model.prefers_dual_barrier(model):
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)
         yield "dual-barrier", functools.partial(solve_dual_barrier, model, monitor, tol, wary=wary)

@@ -18,7 +18,9 @@ from gpuipm.sdp.model.formulas import cone_kinds
 from gpuipm.sdp.model.model import Model, Point
 from gpuipm.sdp.presolve import find_reductions
 from gpuipm.sdp.presolve.chordal import decompose
+from gpuipm.sdp.presolve.dualisation import Dualisation
 from gpuipm.sdp.presolve.grouping import choose_cones
+from gpuipm.sdp.presolve.reduction import Reduction
 
 #: The answer and its check take this many matrices in the caller's layout.
 _ANSWER_MATRICES = 4
@@ -52,7 +54,11 @@ class Prepared:
         if presolve and not blocks_only and (decomposed := decompose(form)):
             form, self._cliques = decomposed
         self._home.require_memory(8 * _ANSWER_MATRICES * CallerLayout(form.sizes).length, "X and S")
-        self.reductions = find_reductions(form, tol) if presolve else []
+        dual = Dualisation.find(form) if presolve and not blocks_only else None
+        #: Whether the methods' primal is the caller's dual.
+        self.is_dualised = dual is not None
+        self.reductions: list[Reduction] = [dual] if dual else []
+        self.reductions += find_reductions(dual.problem if dual else form, tol) if presolve else []
         form = self.reductions[-1].problem if self.reductions else form
 
         #: Whether presolve changed the problem. Mapping back then adds some error of its own.
@@ -95,7 +101,8 @@ class Prepared:
         """The first of the outcome's offers that holds on the caller's data."""
         checker = Checker(self._problem, self._scales, self._home, self._cliques)
         y_ray = outcome.y_ray and replace(outcome.y_ray, S=self._either.adjoint(outcome.y_ray.y))
-        for ray, check in ((y_ray, checker.y_ray), (outcome.X_ray, checker.X_ray)):
+        rays = (outcome.X_ray, y_ray) if self.is_dualised else (y_ray, outcome.X_ray)
+        for ray, check in zip(rays, (checker.y_ray, checker.X_ray), strict=True):
             verdict = check(self._restore(ray, ray=True)) if ray else None
             if verdict and checker.holds_in_any_units(verdict):
                 return verdict
@@ -106,7 +113,8 @@ class Prepared:
         """How many times larger than the data suggest the last y and the last X were."""
         point, scales = outcome.last or self._either.zero_point(), self._either.scales
         y, *x = self._either.backend.norms(point.y * scales.rows, point.X, point.free)
-        return y / (scales.norm_c or math.inf), sum(x) / (scales.least_x or math.inf)
+        y, x_growth = y / (scales.norm_c or math.inf), sum(x) / (scales.least_x or math.inf)
+        return (x_growth, y) if self.is_dualised else (y, x_growth)
 
     def _restore(self, point: Point, *, ray: bool) -> Solution:
         found = self._home.put(self._either.solution(point))

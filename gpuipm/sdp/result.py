@@ -46,6 +46,18 @@ class SDPIteration(Stored):
         """The record of the same iterate for min <-C, X>."""
         return replace(self, objective=0 - self.objective, dual_objective=0 - self.dual_objective)
 
+    def exchanged(self) -> "SDPIteration":
+        """The record of the same iterate for the problem whose dual was being solved."""
+        return replace(
+            self,
+            objective=0 - self.dual_objective,
+            dual_objective=0 - self.objective,
+            primal_error=self.dual_error,
+            dual_error=self.primal_error or 0.0,
+            primal_step=self.dual_step,
+            dual_step=self.primal_step or 0.0,
+        )
+
     def heading(self) -> str:
         """Column titles for `row`."""
         rest = "  primal  steps    " if self.rank is None else "    rank  step"

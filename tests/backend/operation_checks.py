@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import spsolve_triangular
 
+from gpuipm.backend import selfcheck
 from gpuipm.backend.arrays import to_host
 from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.structures import Csr
@@ -128,6 +129,11 @@ def preconditioner(engine, n, edges):
     return close(engine.preconditioner(factor)(engine.put(b)), expected)
 
 
+def reductions(engine, n):
+    x = np.random.default_rng(n).standard_normal(n)
+    return close(engine.each(selfcheck.extent, n, engine.put(x)), np.array([x @ x, max(x), min(x)]))
+
+
 def cg_updates(engine, n):
     x, r, p, q = np.random.default_rng(n).standard_normal((4, n))
     X, R, P, Q, two, four = map(
@@ -153,6 +159,7 @@ CASES = [
     *[(pair_sums, *size) for size in [(1, 1), (33, 3), (6000, 2)]],
     *[(laplacian_product, *size) for size in [(1, 0), (31, 40), (33, 600), (900, 1000)]],
     *[(preconditioner, *size) for size in [(1, 0), (31, 40), (33, 300), (4000, 3000)]],
+    *[(reductions, n) for n in [1, 300, 5000]],
     *[(cg_updates, n) for n in [0, 1, 31, 33, 1000]],
     *[(score_flips, *size) for size in [(0, 2, 2), (1, 1, 1), (2, 0, 3), (3, 31, 33), (2, 33, 70)]],
     *[(congruence, *size) for size in [(0, 1, 3), (1, 1, 1), (4, 1, 31), (5, 1, 32), (2, 2, 33)]],

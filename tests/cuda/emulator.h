@@ -18,6 +18,8 @@ using std::sqrt;
 
 void __syncthreads();
 
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+
 // Calls a kernel as the driver does, from a list of pointers to its arguments.
 using Entry = void (*)(void**);
 

@@ -2,22 +2,46 @@
 
 import ctypes
 import functools
+import hashlib
+import importlib
 import os
 import platform
+import re
 import shutil
 import subprocess
-import tempfile
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from gpuipm.backend.cuda.launcher import kernels
+import gpuipm
+from gpuipm.backend.cuda import launcher
+from gpuipm.backend.fused import Fused
 
 HERE = Path(__file__).parent
 AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None
 
-_FOLDER = tempfile.TemporaryDirectory(prefix="gpuipm-kernels-")
+#: A fused kernel works with blocks of any size, and the sanitizers are slow with many threads.
+FEW_THREADS = 4
+_BUILT = HERE.parents[1] / ".pytest_cache" / "kernels"
+
+
+@functools.cache
+def fused_functions():
+    """Every one in the package."""
+    for path in sorted(Path(gpuipm.__file__).parent.rglob("*.py")):
+        if "\n@fused(" in path.read_text():
+            parts = path.relative_to(Path(gpuipm.__file__).parents[1]).with_suffix("").parts
+            importlib.import_module(".".join(parts))
+    modules = [m for name, m in sorted(sys.modules.items()) if name.startswith("gpuipm.")]
+    return list(dict.fromkeys(v for m in modules for v in vars(m).values() if isinstance(v, Fused)))
+
+
+@functools.cache
+def kernels():
+    """Those of the files, and those of fused functions."""
+    return launcher.kernels() | {k.name: k for k in map(launcher.fused_kernel, fused_functions())}
 
 
 def sources():
@@ -28,28 +52,38 @@ def _build(scheduler, texts, teams, flags):
     parts = [f'#include "{scheduler}"']
     for team in range(teams):
         for file, text in texts.items():
-            names = [kernel.name for kernel in kernels().values() if kernel.file == file]
+            names = re.findall(r"^KERNEL void (\w+)", text, re.MULTILINE)
             parts.append(f"namespace {Path(file).stem}_{team} {{")
             parts.append(text.replace('extern "C"', ""))
             parts += [f"REGISTER({team}, {name})" for name in names] + ["}"]
-    target = Path(tempfile.mkdtemp(dir=_FOLDER.name)) / "kernels"
-    command = ["g++", "-std=c++17", "-x", "c++", "-", f"-I{HERE}", "-o", target, *flags]
-    built = subprocess.run(command, input="\n".join(parts), text=True, capture_output=True)
-    assert built.returncode == 0, built.stderr
+    text, headers = "\n".join(parts), [path.read_text() for path in sorted(HERE.glob("*.h"))]
+    target = _BUILT / hashlib.sha256(repr((text, headers, flags)).encode()).hexdigest()[:24]
+    if not target.exists():  # Test workers, and later runs, share what has been built.
+        _BUILT.mkdir(parents=True, exist_ok=True)
+        unfinished = target.with_suffix(f".{os.getpid()}")
+        command = ["g++", "-std=c++17", "-x", "c++", "-", f"-I{HERE}", "-o", unfinished, *flags]
+        built = subprocess.run(command, input=text, text=True, capture_output=True)
+        assert built.returncode == 0, built.stderr
+        unfinished.replace(target)
     return target
 
 
 @functools.cache
-def _library():
-    flags = ["-O2", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none"]
-    return ctypes.CDLL(str(_build("fibres.h", sources(), 1, flags)))
+def _library(stranger):
+    """All the package's kernels; or one that is not among them, from its source."""
+    flags = ["-O1", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none"]
+    return ctypes.CDLL(
+        str(_build("fibres.h", {"own": stranger} if stranger else sources(), 1, flags))
+    )
 
 
-def launch(name, blocks, threads, arguments, *, backwards=False):
+def launch(name, source, blocks, threads, arguments, *, backwards=False):
     """Arguments are NumPy arrays, of which only the address counts, and NumPy scalars."""
     cells = [np.array(a.ctypes.data, np.uintp) if a.ndim else np.array(a) for a in arguments]
     pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-    diverged = _library().launch(name.encode(), blocks, threads, backwards, pointers)
+    diverged = _library("" if name in kernels() else source).launch(
+        name.encode(), blocks, threads, backwards, pointers
+    )
     assert not diverged, f"{name}: only some threads of a block reached a barrier"
 
 
@@ -62,6 +96,7 @@ class Launch:
 
     @classmethod
     def record(cls, name, blocks, threads, arguments):
+        threads = threads if name in launcher.kernels() else FEW_THREADS
         parts, seen = [f"{name} {blocks} {threads} {len(arguments)}\n".encode()], {}
         for place, value in enumerate(arguments):
             kind = -2
@@ -79,6 +114,8 @@ def _sanitized(sanitizer, files):
 
 def sanitize(sanitizer, texts, launches):
     """Replay launches under "address" or "thread". Returns the report, empty if it is clean."""
+    few = f"THREADS = {launcher.THREADS};", f"THREADS = {FEW_THREADS};"
+    texts = {file: t if file.endswith(".cu") else t.replace(*few) for file, t in texts.items()}
     program = _sanitized(sanitizer, tuple(texts.items()))
     # Older sanitizers cannot start under the address randomisation of newer kernels.
     fixed = ["setarch", platform.machine(), "-R"]

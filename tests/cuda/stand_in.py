@@ -14,7 +14,6 @@ import scipy.linalg
 import scipy.sparse
 
 from gpuipm.backend import selection
-from gpuipm.backend.cuda.launcher import kernels
 from tests.cuda import emulator
 from tests.cuda.device_array import machine, ndarray, on_device, unwrap, wrap
 
@@ -167,8 +166,7 @@ def syrk(trans, a, out, alpha=1.0, beta=0.0, lower=False):
 @offers("cupy.RawKernel", "options")
 class RawKernel:
     def __init__(self, code, name, options=()):
-        assert code == kernels()[name].source
-        self.name = name
+        self.name, self.code = name, code
 
     def __call__(self, grid, block, args):
         assert grid[0] > 0, "an empty grid is an error in CUDA"
@@ -178,7 +176,7 @@ class RawKernel:
         ]
         if machine.launches is not None:
             machine.launches.append(emulator.Launch.record(self.name, *grid, *block, arguments))
-        emulator.launch(self.name, *grid, *block, arguments, backwards=machine.backwards)
+        emulator.launch(self.name, self.code, *grid, *block, arguments, backwards=machine.backwards)
 
 
 @offers("cupy.cuda.Device")

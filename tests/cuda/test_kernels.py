@@ -9,22 +9,26 @@ from gpuipm.backend.cuda import launcher
 from gpuipm.backend.selection import cuda_backend
 from tests.backend.operation_checks import CASES, definite, name_of
 from tests.cuda import emulator, stand_in
+from tests.cuda.workloads import WORKLOADS
 
 pytestmark = pytest.mark.skipif(not emulator.AVAILABLE, reason="needs Linux and g++")
 
 #: A bounds check in each file, and what is left without it.
 BOUNDS_CHECKS = [
-    ("congruence.cu", "smaller(per_tile, count - first)", "per_tile"),
-    ("cholesky.cu", "smaller(per_tile, count - first)", "per_tile"),
+    ("congruence.cu", "smaller<Index>(per_tile, count - first)", "per_tile"),
+    ("cholesky.cu", "smaller<Index>(per_tile, count - first)", "per_tile"),
     ("csr.cu", "if (row < rows) {", "{"),
     ("csr.cu", "row < rows && lane == 0", "lane == 0"),
     ("laplacian.cu", "inside = row < rows;", "inside = true;"),
     ("laplacian.cu", "row < rows && lane == 0", "lane == 0"),
     ("flips.cu", "if (j < n) {", "{"),
     ("supernodes.cu", "j < width ? signs[first[p] + j] * b[first[p] + j] : 0.0", "b[first[p] + j]"),
+    ("reduce.cu", "j < width;", "j <= width;"),
     ("svec.cu", "j <= i;", "j < n + WARP;"),
     ("schur.cu", "other <= piece;", "other <= piece + 1;"),
 ]
+
+FILES = sorted({kernel.file for kernel in launcher.kernels().values()})
 
 #: What the address sanitizer calls an access to the margins that threads.h puts round an array.
 OUT_OF_BOUNDS = "use-after-poison"
@@ -33,29 +37,36 @@ OUT_OF_BOUNDS = "use-after-poison"
 def _barriers():
     """Each barrier as (file, which one), with those of common.cuh tried in one file only."""
     shared = emulator.sources()["svec.cu"].count("__syncthreads();")
-    for file, text in emulator.sources().items():
+    for file in FILES:
+        text = emulator.sources()[file]
         first = 0 if file == "csr.cu" else shared
         yield from ((file, i) for i in range(first, text.count("__syncthreads();")))
 
 
 @pytest.fixture(scope="module")
 def launches():
-    """Every case's launches, on a grid of at most three blocks."""
+    """Every case's launches, on a grid of at most three blocks; and a few of each fused kernel."""
     with stand_in.installed() as machine, pytest.MonkeyPatch.context() as patch:
         patch.setattr(launcher, "MAX_BLOCKS", 3)
         machine.launches = []
         for check, *sizes in CASES:
             check(cuda_backend(), *sizes)
-        return machine.launches
+        kept, machine.launches, by_name = machine.launches, [], {}
+        for workload in WORKLOADS:
+            workload()
+        for launch in machine.launches:
+            if launch.name not in launcher.kernels():
+                by_name.setdefault(launch.name, []).append(launch)
+        return kept + [each for own in by_name.values() for each in (*own[:2], own[-1])]
 
 
 def _of_file(launches, file):
-    return [launch for launch in launches if launcher.kernels()[launch.name].file == file]
+    return [launch for launch in launches if emulator.kernels()[launch.name].file == file]
 
 
 def test_every_kernel_has_a_case(launches):
-    assert {launch.name for launch in launches} == set(launcher.kernels())
-    assert {file for file, *_ in BOUNDS_CHECKS} == set(emulator.sources())
+    assert {launch.name for launch in launches} >= set(emulator.kernels())
+    assert {file for file, *_ in BOUNDS_CHECKS} == set(FILES)
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)
@@ -65,6 +76,13 @@ def test_order_of_threads_and_blocks_changes_no_bit(machine, monkeypatch, case):
     forwards = check(cuda_backend(), *sizes)
     machine.backwards = True
     np.testing.assert_array_equal(check(cuda_backend(), *sizes), forwards)
+
+
+@pytest.mark.parametrize("workload", WORKLOADS)
+def test_order_of_threads_and_blocks_changes_no_bit_of_a_solve(machine, workload):
+    forwards, machine.backwards = workload(), True
+    for found, expected in zip(workload(), forwards, strict=True):
+        np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])

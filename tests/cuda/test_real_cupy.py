@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, kernels
+from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS
 from tests.cuda import device_array, emulator, stand_in
 
 
@@ -34,7 +34,7 @@ def test_compiles_without_spills(cupy, file, architecture):
     log = nvrtc.getProgramLog(program)
     assert nvrtc.getCUBIN(program)
     assert "warning" not in log
-    names = {kernel.name for kernel in kernels().values() if kernel.file == file}
+    names = {kernel.name for kernel in emulator.kernels().values() if kernel.file == file}
     assert set(re.findall(r"entry function '(\w+)'", log)) == names
     spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
     assert spills == ["0"] * 2 * len(names)

@@ -1,6 +1,7 @@
 """NetworkX graphs, and the graph problems, against NetworkX and known values."""
 
 import itertools
+import tracemalloc
 
 import networkx as nx
 import numpy as np
@@ -109,3 +110,16 @@ def test_bad_graphs_are_named():
     ]:
         with pytest.raises(gpuipm.InputError, match=message):
             function(graph)
+
+
+def test_theta_of_a_long_odd_cycle_needs_nothing_dense():
+    n, cosine = 1001, np.cos(np.pi / 1001)
+    gpuipm.lovasz_theta(nx.cycle_graph(201))
+    tracemalloc.start()
+    theta, peak = (
+        gpuipm.lovasz_theta(nx.cycle_graph(n)),
+        tracemalloc.get_traced_memory()[1],
+    )
+    tracemalloc.stop()
+    assert theta == pytest.approx(n * cosine / (1 + cosine), rel=1e-6)
+    assert peak < 16 * n * n

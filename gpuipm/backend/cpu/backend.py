@@ -17,8 +17,10 @@ from scipy.linalg import blas, lapack
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.cpu import loops, panels
+from gpuipm.backend.cpu import fusing, loops, panels
+from gpuipm.backend.cpu.compiled import on_every_core
 from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
+from gpuipm.backend.fused import Fused
 from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
 from gpuipm.memory import require_host_memory
 
@@ -28,6 +30,9 @@ _SMALL_ORDER = 32
 _SMALL_EIGH_ORDER = 25
 #: From this order it pays to find only the eigenvectors that are asked for.
 _ON_DEMAND_ORDER = 64
+#: Matrices go side by side in vector lanes while eight fit in the cache, if there are enough to
+#: fill most lanes, and enough entries to be worth loading a compiled loop.
+_LANES_ORDER, _LANES_COUNT, _LANES_ENTRIES = 80, 5, 8000
 #: OpenBLAS starts threads for a product with more multiplications than this.
 _SMALL_PRODUCT = 64**3
 #: From this order a transposed pass misses the cache, and a tiled loop pays for its import.
@@ -37,6 +42,8 @@ _CHUNK_ENTRIES = 2**18
 _WORKSPACE_BYTES = 2**27
 #: Up to this many products of entries are quick enough without a compiled loop.
 _FEW_PAIRS = 5000
+#: A thread is worth waking for this many multiplications of a sparse product.
+_THREAD_PRODUCTS = 2e5
 #: Up to this many terms, scoring flips by NumPy is a small part of a step of the search.
 _SMALL_SCORES = 2**16
 #: Just under the largest block that glibc's allocator learns from.
@@ -69,6 +76,17 @@ def _is_batch(matrices: Array, most: int = _SMALL_ORDER) -> bool:
     return matrices.ndim == 3 and len(matrices) > 1 and matrices.shape[-1] <= most
 
 
+def _fills_lanes(matrices: Array, most: int) -> bool:
+    is_many = _is_batch(matrices, most) and len(matrices) >= _LANES_COUNT
+    return is_many and matrices.size >= _LANES_ENTRIES and matrices.dtype == np.float64
+
+
+def _in_lanes() -> Any:
+    from gpuipm.backend.cpu.lanes import stacks  # This loads Numba.
+
+    return stacks
+
+
 @functools.lru_cache(maxsize=4)
 def _svec_layout(n: int) -> tuple[Array, Array]:
     rows, columns = np.tril_indices(n)
@@ -95,6 +113,9 @@ class CpuBackend(Backend):
 
     def floats(self, *scalars: Any) -> list[float]:
         return [float(scalar) for scalar in scalars]
+
+    def each(self, function: Fused, count: int, *arguments: Any) -> Array:
+        return fusing.run(function, count, arguments)
 
     def dot(self, a: Array, b: Array) -> Any:
         # A NumPy scalar divides by zero as a device scalar does; a Python float would raise.
@@ -131,7 +152,9 @@ class CpuBackend(Backend):
         return stack
 
     def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
-        if _is_batch(matrices) or not matrices.size:
+        if _fills_lanes(matrices, _SMALL_ORDER):
+            lower = _in_lanes().cholesky(matrices)
+        elif _is_batch(matrices) or not matrices.size:
             try:
                 lower = np.linalg.cholesky(matrices)
             except np.linalg.LinAlgError:
@@ -173,6 +196,8 @@ class CpuBackend(Backend):
         return inverse
 
     def eigh(self, stack: Array) -> tuple[Array, Array]:
+        if _fills_lanes(stack, _LANES_ORDER):
+            return _in_lanes().decompose(stack, vectors=True)
         if _is_batch(stack, _SMALL_EIGH_ORDER) or not stack.size:
             values, vectors = np.linalg.eigh(stack)
             return values, vectors
@@ -182,12 +207,18 @@ class CpuBackend(Backend):
         return values, vectors
 
     def eigvalsh(self, stack: Array) -> Array:
+        if _fills_lanes(stack, _LANES_ORDER):
+            return _in_lanes().decompose(stack, vectors=False)[0]
         if _is_batch(stack) or not stack.size:
             return np.linalg.eigvalsh(stack)
         return np.array([decompose(matrix, vectors=False)[0] for matrix in stack])
 
     def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array], Array]]:
-        if stack.shape[-1] < _ON_DEMAND_ORDER or not stack.size:
+        if (
+            stack.shape[-1] < _ON_DEMAND_ORDER
+            or not stack.size
+            or _fills_lanes(stack, _LANES_ORDER)
+        ):
             return super().eigh_on_demand(stack)
         forms = [Tridiagonal(matrix) for matrix in stack]
         values = np.array([form.values for form in forms])
@@ -239,10 +270,17 @@ class CpuBackend(Backend):
             blas.dsyrk(weight, matrix, 1.0, out.T, trans=flip, overwrite_c=True)
 
     def sparse_matmul(self, matrix: Csr, dense: Array) -> Array:
-        out = np.zeros((matrix.num_rows, *dense.shape[1:]))
-        if matrix.values.size:
-            loop = loops.csr_times_vector if dense.ndim == 1 else loops.csr_times_matrix
-            loop(*matrix.arrays, np.ascontiguousarray(dense), out)
+        (pointers, columns, values), rows = matrix.arrays, matrix.num_rows
+        if not values.size:
+            return np.zeros((rows, *dense.shape[1:]))
+        out, dense = np.empty((rows, *dense.shape[1:])), np.ascontiguousarray(dense)
+        loop = loops.csr_times_vector if dense.ndim == 1 else loops.csr_times_matrix
+
+        def work(share: int, shares: int) -> None:
+            first, last = share * rows // shares, (share + 1) * rows // shares
+            loop(pointers[first : last + 1], columns, values, dense, out[first:last])
+
+        on_every_core(work, values.size * math.prod(dense.shape[1:]) / _THREAD_PRODUCTS)
         return out
 
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:

@@ -37,12 +37,17 @@ def csr_times_vector(pointers: Array, columns: Array, values: Array, x: Array, o
 
 @compiled
 def csr_times_matrix(pointers: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
-    """out += A X."""
+    """out = A X. Two entries at a time halve the passes over a row of it."""
     for row in range(len(out)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            value, source, target = values[entry], x[columns[entry]], out[row]
+        target, start, end = out[row], pointers[row], pointers[row + 1]
+        for i in range(len(target)):
+            target[i] = 0.0
+        for entry in range(start, end, 2):
+            other = entry + 1 if entry + 1 < end else entry
+            a, b = values[entry], values[other] if other > entry else 0.0
+            first, second = x[columns[entry]], x[columns[other]]
             for i in range(len(target)):
-                target[i] += value * source[i]
+                target[i] += a * first[i] + b * second[i]
 
 
 @compiled

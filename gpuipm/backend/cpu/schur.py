@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled, inner, on_every_core
-from gpuipm.backend.cpu.intrinsics import LANES, load, multiply_add, spread, store
+from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, load, store
 from gpuipm.backend.structures import SchurPlan
 
 _Sparse = tuple[Array, Array, Array]
@@ -51,9 +51,9 @@ def add_sparse_schur(out: Array, plan: SchurPlan, left: Array, right: Array) -> 
     sparse = (*plan.weights.arrays, places), plan.u.arrays, plan.v.arrays
 
     def work(share: int, shares: int) -> None:
-        lanes = _aligned(n * _FACTORS), _aligned(plan.max_slots * LANES), np.empty(LANES)
+        lanes = aligned(n * _FACTORS), aligned(plan.max_slots * LANES), np.empty(LANES)
         # Pages of the product are not touched, and so cost nothing, unless one is formed.
-        scratch = _aligned(_FACTORS * width), _aligned(width * width), np.empty(len(plan.slot_row))
+        scratch = aligned(_FACTORS * width), aligned(width * width), np.empty(len(plan.slot_row))
         scratch[0][:] = 0.0
         batch = np.empty(LANES, np.int64)
         arrays = out.reshape(-1), *stacks
@@ -63,12 +63,6 @@ def add_sparse_schur(out: Array, plan: SchurPlan, left: Array, right: Array) -> 
 
     per_block = len(plan.piece_constraint) / len(left) * len(plan.weights.values) / 2
     on_every_core(work, (per_block + plan.u.num_rows * n * each) / _THREAD_WORK)
-
-
-def _aligned(count: int) -> Array:
-    """An empty array whose vectors each lie within one line of the cache."""
-    room = np.empty(count + LANES)
-    return room[-room.ctypes.data // room.itemsize % LANES :][:count]
 
 
 @compiled
@@ -188,17 +182,16 @@ def _add_in_lanes(
                         _at((lane * count + k) * width + i)
                     ]
         for slot in range(first, slot_end[last]):
-            r, s = slot_row[_at(slot)] * count * LANES, slot_column[_at(slot)] * count * LANES
-            sums = load(at_slots, (slot - first) * LANES) if done else spread(0.0)
-            for k in range(0, count * LANES, 2 * LANES):
-                sums = multiply_add(load(in_lanes, r + k), load(in_lanes, s + k + LANES), sums)
-                sums = multiply_add(load(in_lanes, r + k + LANES), load(in_lanes, s + k), sums)
-            store(at_slots, (slot - first) * LANES, sums)
+            r, s = slot_row[_at(slot)] * count, slot_column[_at(slot)] * count
+            sums = load(at_slots, slot - first) if done else 0.0
+            for k in range(0, count, 2):
+                sums += load(in_lanes, r + k) * load(in_lanes, s + k + 1)
+                sums += load(in_lanes, r + k + 1) * load(in_lanes, s + k)
+            store(at_slots, slot - first, sums)
     for other in range(block_pieces[block], last + 1):
-        sums, i = spread(0.0), constraint[_at(other)]
+        sums, i = 0.0, constraint[_at(other)]
         for entry in range(_at(pointers[_at(other)]), _at(pointers[_at(other + 1)])):
-            values = load(at_slots, (slot_of[entry] - first) * LANES)
-            sums = multiply_add(spread(weight[entry]), values, sums)
+            sums += weight[entry] * load(at_slots, slot_of[entry] - first)
         store(totals, 0, sums)
         for lane in range(len(batch)):
             if other <= batch[lane]:
@@ -236,23 +229,16 @@ def _multiply(factors: Array, count: int, n: int, width: int, is_first: bool, ou
     """Add sum_k f_k f_k'' to the upper triangle. k' is k's partner: 0 with 1, 2 with 3, ..."""
     for column in range(0, n, _TILE_COLUMNS):
         for row in range(0, min(n, column + _TILE_COLUMNS), 4):
-            at = row * width + column
-            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = spread(0.0)
+            at = (row * width + column) // LANES
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
             for k in range(count):
-                partner, own = (k ^ 1) * width + column, k * width + row
-                s, t = load(factors, partner), load(factors, partner + LANES)
-                f = spread(factors[_at(own)])
-                s0, t0 = multiply_add(f, s, s0), multiply_add(f, t, t0)
-                f = spread(factors[_at(own + 1)])
-                s1, t1 = multiply_add(f, s, s1), multiply_add(f, t, t1)
-                f = spread(factors[_at(own + 2)])
-                s2, t2 = multiply_add(f, s, s2), multiply_add(f, t, t2)
-                f = spread(factors[_at(own + 3)])
-                s3, t3 = multiply_add(f, s, s3), multiply_add(f, t, t3)
+                partner, own = (k ^ 1) * (width // LANES) + column // LANES, k * width + row
+                s, t = load(factors, partner), load(factors, partner + 1)
+                f0, f1 = factors[_at(own)], factors[_at(own + 1)]
+                f2, f3 = factors[_at(own + 2)], factors[_at(own + 3)]
+                s0, s1, s2, s3 = s0 + f0 * s, s1 + f1 * s, s2 + f2 * s, s3 + f3 * s
+                t0, t1, t2, t3 = t0 + f0 * t, t1 + f1 * t, t2 + f2 * t, t3 + f3 * t
             for s, t in ((s0, t0), (s1, t1), (s2, t2), (s3, t3)):
-                if not is_first:
-                    s = multiply_add(spread(1.0), load(out, at), s)
-                    t = multiply_add(spread(1.0), load(out, at + LANES), t)
-                store(out, at, s)
-                store(out, at + LANES, t)
-                at += width
+                store(out, at, s if is_first else s + load(out, at))
+                store(out, at + 1, t if is_first else t + load(out, at + 1))
+                at += width // LANES

@@ -4,17 +4,32 @@ Each panel first takes the updates of the earlier ones that reach it, and is the
 Large products go to the BLAS, which sees a row-major panel as its transpose.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import binding
+from numba import types
+from numba.extending import get_cython_function_address
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled
-from gpuipm.backend.cpu.intrinsics import dgemm, dtrsm
 from gpuipm.backend.cpu.symbolic import WIDEST_PANEL
 from gpuipm.backend.structures import Supernodes
 
 #: Below this many multiplications, a loop is quicker than a call.
 _BLAS_WORK = 200
 _at = np.uintp
+
+
+def _blas(name: str, count: int) -> Any:
+    """SciPy's routine, under a name that cached code finds again in the next process."""
+    address: Any = get_cython_function_address
+    binding.add_symbol(f"gpuipm_{name}", address("scipy.linalg.cython_blas", name))
+    return types.ExternalFunction(f"gpuipm_{name}", types.void(*[types.uintp] * count))
+
+
+#: Every argument is an address.
+dgemm, dtrsm = _blas("dgemm", 13), _blas("dtrsm", 11)
 
 
 def factorize(plan: Supernodes, values: Array, least: float, instead: float) -> None:

@@ -14,11 +14,14 @@ import numpy as np
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cuda.launcher import TILE, Launcher, blocks_for, lanes_for
+from gpuipm.backend.fused.language import REDUCTIONS, Fused, flat_arguments
 from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
 from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.
 _SMALL_ORDER = 32
+#: One block reduces this many items sooner than a second launch could start.
+_ONE_BLOCK = 4096
 #: One temporary may take this share of the free memory, up to a size that fills any device.
 _WORKSPACE_SHARE, _MAX_WORKSPACE = 8, 2**31
 
@@ -36,7 +39,7 @@ class CudaBackend(Backend):
         self._cupyx = importlib.import_module("cupyx")
         self._cublas = importlib.import_module("cupy.cublas")
         self._linalg = importlib.import_module("cupyx.scipy.linalg")
-        self.launch = Launcher(self.xp, device)
+        self.launch, self._nothing = Launcher(self.xp, device), np.empty(0)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -69,6 +72,21 @@ class CudaBackend(Backend):
 
     def floats(self, *scalars: Any) -> list[float]:
         return [float(value) for value in self.xp.stack(scalars).get()] if scalars else []
+
+    def each(self, function: Fused, count: int, *arguments: Any) -> Array:
+        kinds, flat = function.reductions, flat_arguments(arguments)
+        if not kinds:
+            self.launch(function, blocks_for(count), count, *flat)
+            return self._nothing
+        blocks = 1 if count <= _ONE_BLOCK else blocks_for(count)
+        partial = self.xp.empty(len(kinds) * blocks)
+        self.launch(function, blocks, count, *flat, partial)
+        if blocks == 1:
+            return partial
+        out = self.xp.empty(len(kinds))
+        digits = sum(list(REDUCTIONS).index(kind) << 2 * k for k, kind in enumerate(kinds))
+        self.launch("finish_reductions", len(kinds), partial, out, len(kinds), blocks, digits)
+        return out
 
     def dot(self, a: Array, b: Array) -> Any:
         return self.xp.dot(a.ravel(), b.ravel()) if a.size else self.xp.zeros(())

@@ -1,4 +1,4 @@
-"""Finding, compiling and launching the kernels in kernels/*.cu.
+"""Finding, compiling and launching kernels: those in kernels/*.cu, and fused functions'.
 
 CuPy passes a kernel whatever it is given, ignoring types and strides. So every launch goes
 through `Launcher`, which holds the arguments to the signature in the kernel's own source.
@@ -14,6 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text
+from gpuipm.backend.fused.language import Fused, Parameter
+
 #: Threads in a block, and entries in a tile. kernels/common.cuh has the same numbers.
 THREADS, TILE = 256, 1024
 #: Enough blocks to fill any device. Kernels stride over whatever work is left.
@@ -21,16 +24,7 @@ MAX_BLOCKS = 4096
 COMPILE_OPTIONS = ("--std=c++17",)
 
 _PACKAGE = Path(__file__).parents[2]
-_DTYPES = {"double": np.float64, "Index": np.int64}
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One parameter of a kernel."""
-
-    name: str
-    ctype: str
-    is_array: bool
+_DTYPES = {ctype: np.dtype(name) for name, ctype in C_TYPES.items()}
 
 
 @dataclass(frozen=True)
@@ -44,21 +38,36 @@ class Kernel:
 
 
 @functools.cache
-def kernels() -> dict[str, Kernel]:
-    """Every kernel by name: from inside the package, or beside it in a checkout."""
-    folder = next(p for p in (_PACKAGE / "kernels", _PACKAGE.parent / "kernels") if p.is_dir())
-    common, found = (folder / "common.cuh").read_text(), {}
-    for path in sorted(folder.glob("*.cu")):
-        # Pasted in, since CuPy's disk cache would not notice a change to an included file.
-        source = path.read_text().replace('#include "common.cuh"', common)
-        for name, listed in re.findall(r"^KERNEL void (\w+)\(([^)]*)\)", source, re.MULTILINE):
-            found[name] = Kernel(name, path.name, source, tuple(map(_parameter, listed.split(","))))
-    return found
+def _folder() -> Path:
+    """Inside the package, or beside it in a checkout."""
+    return next(p for p in (_PACKAGE / "kernels", _PACKAGE.parent / "kernels") if p.is_dir())
+
+
+def _kernels_in(file: str, text: str) -> list[Kernel]:
+    # Pasted in, since CuPy's disk cache would not notice a change to an included file.
+    source = text.replace('#include "common.cuh"', (_folder() / "common.cuh").read_text())
+    return [
+        Kernel(name, file, source, tuple(map(_parameter, listed.split(","))))
+        for name, listed in re.findall(r"^KERNEL void (\w+)\(([^)]*)\)", source, re.MULTILINE)
+    ]
 
 
 def _parameter(declaration: str) -> Parameter:
     *_, ctype, name = declaration.replace("*", " ").split()
-    return Parameter(name, ctype, "*" in declaration)
+    return Parameter(name.rstrip("_"), _DTYPES[ctype], "*" in declaration)
+
+
+@functools.cache
+def kernels() -> dict[str, Kernel]:
+    """Every kernel of the files, by name."""
+    paths = sorted(_folder().glob("*.cu"))
+    return {k.name: k for path in paths for k in _kernels_in(path.name, path.read_text())}
+
+
+@functools.cache
+def fused_kernel(function: Fused) -> Kernel:
+    """The kernel that a fused function becomes."""
+    return _kernels_in(kernel_name(function), kernel_text(function))[0]
 
 
 def blocks_for(items: int, per_block: int = THREADS) -> int:
@@ -72,39 +81,55 @@ def lanes_for(entries: int, rows: int) -> int:
 
 
 class Launcher:
-    """Launches kernels by name on one device, compiling each on first use."""
+    """Launches kernels on one device, compiling each on first use."""
 
     def __init__(self, cupy: ModuleType, device: int) -> None:
         self._cupy, self._device = cupy, device
-        self._compiled: dict[str, Any] = {}
+        #: For each kernel: its code, and each argument's dtype, or the Python type that it has.
+        self._ready: dict[str | Fused, tuple[Any, tuple[Any, ...]]] = {}
 
-    def __call__(self, name: str, blocks: int, *arguments: Any) -> None:
+    def __call__(self, which: str | Fused, blocks: int, *arguments: Any) -> None:
         """Launch `blocks` blocks of THREADS threads. No blocks is no work."""
-        kernel = kernels()[name]
-        if len(arguments) != len(kernel.parameters):
-            raise TypeError(
-                f"{name} takes {len(kernel.parameters)} arguments, not {len(arguments)}"
-            )
+        ready = self._ready.get(which)
+        if ready is None or not self._are_plain(ready[1], arguments):
+            kernel = kernels()[which] if isinstance(which, str) else fused_kernel(which)
+            arguments = self._checked(kernel, arguments)
+            if ready is None:
+                code = self._cupy.RawKernel(kernel.source, kernel.name, options=COMPILE_OPTIONS)
+                pairs = zip(kernel.parameters, arguments, strict=True)
+                kinds = tuple(p.dtype if p.is_array else type(value) for p, value in pairs)
+                ready = self._ready[which] = code, kinds
+        if blocks:
+            ready[0]((blocks,), (THREADS,), arguments)
+
+    def _are_plain(self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]) -> bool:
+        """A quick test that the arguments are of the kinds that were checked the first time."""
+        array = self._cupy.ndarray
+        for kind, value in zip(kinds, arguments, strict=False):
+            if type(value) is array:
+                if value.dtype is not kind or not value.flags.c_contiguous:
+                    return False
+            elif type(value) is not kind:
+                return False
+        return len(kinds) == len(arguments)
+
+    def _checked(self, kernel: Kernel, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        name, count = kernel.name, len(kernel.parameters)
+        if len(arguments) != count:
+            raise TypeError(f"{name} takes {count} arguments, not {len(arguments)}")
         pairs = zip(kernel.parameters, arguments, strict=True)
-        checked = tuple(self._check(name, parameter, value) for parameter, value in pairs)
-        if not blocks:
-            return
-        if name not in self._compiled:
-            self._compiled[name] = self._cupy.RawKernel(
-                kernel.source, name, options=COMPILE_OPTIONS
-            )
-        self._compiled[name]((blocks,), (THREADS,), checked)
+        return tuple(self._check(name, parameter, value) for parameter, value in pairs)
 
     def _check(self, name: str, parameter: Parameter, value: Any) -> Any:
-        dtype, where = _DTYPES[parameter.ctype], f"{name}: {parameter.name} must be"
-        if not parameter.is_array:
-            if not isinstance(value, Integral if dtype is np.int64 else Real):
-                raise TypeError(f"{where} a host number of type {parameter.ctype}")
-            return np.array(value, dtype)[()]
+        dtype, where = parameter.dtype, f"{name}: {parameter.name} must be"
+        if not parameter.is_array:  # CuPy passes Python's numbers with 64 bits.
+            if not isinstance(value, Integral if dtype.kind == "i" else Real):
+                raise TypeError(f"{where} a host number of type {dtype}")
+            return dtype.type(value).item()
         if not isinstance(value, self._cupy.ndarray) or value.device.id != self._device:
             raise TypeError(f"{where} an array on device {self._device}")
         if value.dtype != dtype:
-            raise TypeError(f"{where} of type {np.dtype(dtype)}, not {value.dtype}")
+            raise TypeError(f"{where} of type {dtype}, not {value.dtype}")
         if not value.flags.c_contiguous:
             raise TypeError(f"{where} contiguous in C order")
         return value

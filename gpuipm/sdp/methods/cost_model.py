@@ -25,7 +25,7 @@ _MANY_CONSTRAINTS, _MANY_ENTRIES = 20_000, 3e7
 #: Cliques up to this order are small.
 _THIN = 30
 #: The low-rank method is tried from this order, and below this fill of C.
-_LOW_RANK_ORDER, _LOW_RANK_FILL = 1000, 0.05
+_LOW_RANK_ORDER, _LOW_RANK_FILL = 600, 0.05
 
 
 def iteration_work(problem: Form) -> float:
@@ -68,7 +68,7 @@ def low_rank_budget(problem: Form) -> float:
         return 0.0
     if not has_fixed_diagonal(problem) or _is_thin(problem):
         return 0.0
-    return _DUAL_BARRIER_STEPS * 2.0 * float(n) ** 3 / (100 * entries + 400 * n)
+    return _DUAL_BARRIER_STEPS * 2.0 * float(n) ** 3 / (60 * entries + 200 * n)
 
 
 def _is_thin(problem: Form) -> bool:

@@ -43,7 +43,7 @@ def test_columns_are_added_when_they_are_needed(monkeypatch):
 
 def test_a_limit_still_gives_a_proved_bound():
     problem = fixed_diagonal(1, 30).problem(sparse=True)
-    early = gpuipm.solve_sdp(problem, method="low-rank", max_iterations=2)
+    early = gpuipm.solve_sdp(problem, method="low-rank", max_iterations=0)
     assert (early.status, early.stop_reason) == ("unknown", "iteration_limit")
     assert early.objective < gpuipm.solve_sdp(problem).objective < early.dual_objective
     assert np.linalg.eigvalsh(early.S[0])[0] > 0

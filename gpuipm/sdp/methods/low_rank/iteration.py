@@ -1,4 +1,4 @@
-"""Damped Newton steps on V, with columns added while S is indefinite and dropped as they vanish.
+"""Coordinate ascent on V, with columns added while S is indefinite and dropped as they vanish.
 
 b'y always equals the objective. Raising y until S has a Cholesky factor makes it a bound, and the
 rise is the gap.
@@ -19,16 +19,20 @@ from gpuipm.sdp.result import SDPIteration
 
 #: The random vectors that search for negative eigenvalues, and the filter's first and last degree.
 _SEARCHERS, _DEGREE, _HIGHEST_DEGREE = 8, 60, 4000
-#: A column whose square is below this share of the longest one's is dropped.
-_VANISHED = 1e-7
+#: A column whose square is below this share of the longest one's is dropped. Each time that
+#: columns have to be added, the share falls by the second factor, so that none comes and goes.
+_VANISHED, _WARIER = 1e-5, 0.01
 #: The spectrum is looked at each time that the gradient has fallen to this share.
-_LOOK = 0.1
-#: A solve has stalled after this many steps in which the gradient was never looked at.
-_PATIENCE = 100
-#: A step must gain this share of what was promised, or it is halved, at most this many times.
-_ENOUGH, _MOST_CUTS = 0.3, 6
-#: The damping, and the most conjugate gradient steps, of the step that follows a long one.
-_STIFF, _SHORT = 0.01, 10
+_LOOK = 0.2
+#: A proof is tried once the gradient accounts for at most this many times the allowed shift.
+_NEAR = 16
+#: After k sweeps omega is 2 - this / k. As with Nesterov's momentum, each mode of the error is
+#: critically damped at some time, and the fast ones meanwhile fall like this power of 1 / k.
+_FRICTION = 10
+#: A step is this share of the sweeps so far, within these bounds.
+_GROWTH, _FEWEST, _MOST = 0.15, 10, 200
+#: A solve has stalled if the gradient has not fallen while the sweeps grew by this factor.
+_PATIENCE = 20
 #: A factor that misses S by more than this share of its size has had a pivot fail.
 _ROUNDING = 1e-12
 #: The share of the tolerance that the gap may take.
@@ -46,7 +50,7 @@ def solve_low_rank(
             reason = monitor.report(run.record(monitor))
             if answer is not None:
                 return answer, StopReason.CONVERGED
-            if reason is None and (run.idle > _PATIENCE or run.spheres.products > budget):
+            if reason is None and (run.is_stuck or run.spheres.products > budget):
                 reason = StopReason.STALLED
     except np.linalg.LinAlgError:
         reason = StopReason.STALLED
@@ -73,8 +77,14 @@ class _Run:
         self._factoriser, n = Factoriser(spheres), spheres.n
         self._here = spheres.at(self._random(_first_rank(n)))
         self._unit = backend.floats(spheres.radii.sum())[0] / n
-        self._damping, self._degree, self._next_look = 1.0, _DEGREE, _LOOK**2 * self._here.slope
-        self.deficit, self.idle = self._unit, 0
+        self._degree, self._next_look = _DEGREE, _LOOK**3 * self._here.slope
+        self._sweeps, self._deadline, self._vanished = 0, _PATIENCE * _MOST, _VANISHED
+        self.deficit = self._unit
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether more sweeps are unlikely to help."""
+        return self._sweeps > self._deadline
 
     @property
     def allowed_shift(self) -> float:
@@ -83,22 +93,11 @@ class _Run:
         return _GAP_SHARE * self._tol * size / self.spheres.n
 
     def step(self) -> Factored | None:
-        """One Newton step, and then perhaps a look at the spectrum, which may end the solve."""
-        spheres, here, self.idle = self.spheres, self._here, self.idle + 1
-        U = spheres.newton_step(here, self._damping)
-        # The rise on a quadratic, and the rounding that hides it near the end.
-        promise = -spheres.backend.floats(spheres.backend.dot(here.gradient, U))[0]
-        noise = 1e-14 * self._unit * spheres.n
-        self._damping *= 0.3
-        for _ in range(_MOST_CUTS):
-            there = spheres.at(principal(spheres, here.V + U, _VANISHED)[0])
-            if there.slope > here.slope:
-                # A long step along a bent valley leaves its floor, and a short one returns to it.
-                there = spheres.at(there.V + spheres.newton_step(there, _STIFF, _SHORT))
-            if there.value - here.value + noise >= _ENOUGH * promise:
-                self._here = there
-                break
-            U, promise, self._damping = U / 2, promise / 2, 3 * self._damping
+        """Some sweeps, and then perhaps a look at the spectrum, which may end the solve."""
+        spheres, count = self.spheres, min(max(int(_GROWTH * self._sweeps), _FEWEST), _MOST)
+        self._sweeps += count
+        V = spheres.ascend(self._here, count, 2 - _FRICTION / (self._sweeps + _FRICTION))
+        self._here = spheres.at(principal(spheres, V, self._vanished)[0])
         return self._look() if self._here.slope <= self._next_look else None
 
     def prove(self, shift: float) -> Factored | None:
@@ -126,8 +125,9 @@ class _Run:
 
     def _look(self) -> Factored | None:
         """Add columns along any negative eigenvalues that the gradient does not account for."""
-        spheres, here, self.idle = self.spheres, self._here, 0
+        spheres, here = self.spheres, self._here
         rank, allowed = here.V.shape[1], self.allowed_shift
+        self._deadline = _PATIENCE * max(_MOST, self._sweeps)
         own, self._next_look = here.slope * (rank / spheres.n) ** 0.5, _LOOK * here.slope
         values, vectors = np.zeros(1), here.V
         if rank < spheres.n:
@@ -137,12 +137,14 @@ class _Run:
         if count := int((values < -max(own, allowed / 2)).sum()):
             self._here = self._widened(vectors[:, :count], -values[0])
             self._next_look = max(self._next_look, _LOOK * self._here.slope)
-        elif own <= 4 * allowed:
+            self._vanished *= _WARIER
+        elif own <= _NEAR * allowed:
             if (answer := self.prove(allowed)) is not None:
                 self.deficit = allowed
                 return answer
-            self._degree = min(3 * self._degree, _HIGHEST_DEGREE)
-            self.idle = _PATIENCE + 1 if own < 1e-4 * allowed else 0
+            if own <= allowed:  # The search has missed a negative eigenvalue.
+                self._degree = min(3 * self._degree, _HIGHEST_DEGREE)
+            self._deadline *= own >= 1e-4 * allowed
         return None
 
     def _widened(self, vectors: Array, depth: float) -> Position:

@@ -1,7 +1,6 @@
-"""The problem max <V, C V> over V with rows of unit length, and Newton's method on it.
+"""The problem max <V, C V> over V with rows of unit length.
 
-With y_i = v_i'(C V)_i and S = Diag(y) - C, half the gradient of the cost is S V. Half its Hessian
-takes U to S U, with each row then made orthogonal to V's.
+With y_i = v_i'(C V)_i and S = Diag(y) - C, half the gradient of the cost is S V.
 """
 
 from dataclasses import dataclass, replace
@@ -13,9 +12,7 @@ from gpuipm.backend.arrays import sum_by, to_host
 from gpuipm.backend.structures import Csr
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
-
-#: Conjugate gradients stop at this share of the gradient, or after this many steps.
-_FORCING, _MOST_STEPS = 0.1, 1000
+from gpuipm.sdp.methods.low_rank.sweeps import Sweeps
 
 
 def has_fixed_diagonal(form: Form) -> bool:
@@ -35,11 +32,10 @@ def _constraints(form: Form) -> Entries:
 
 @dataclass(frozen=True)
 class Position:
-    """V, with its y, its S V, the objective without C's diagonal, and the norm of S V."""
+    """V, with its y, the objective without C's diagonal, and the norm of S V."""
 
     V: Array
     y: Array
-    gradient: Array
     value: float
     slope: float
 
@@ -64,6 +60,9 @@ class Spheres:
         matrix = Csr.from_triplets(rows, columns, np.concatenate([values, values, np.zeros(n)]), n)
         on_diagonal = matrix.columns == np.repeat(np.arange(n), np.diff(matrix.pointers))
         self._minus_C, self._places = backend.put(matrix), backend.put(np.flatnonzero(on_diagonal))
+        self._sweeps = Sweeps(
+            backend, Csr.from_triplets(rows[:-n], columns[:-n], np.tile(values, 2), n)
+        )
         #: For each row, the sum of the sizes of its entries.
         self.radii = backend.put(
             sum_by(rows, abs(np.concatenate([values, values, np.zeros(n)])), n)
@@ -79,7 +78,7 @@ class Spheres:
         y = -self._row_dots(V, gradient)
         gradient += y * V
         value, square = backend.floats(y.sum(), backend.dot(gradient, gradient))
-        return Position(V, y[:, 0], gradient, value, square**0.5)
+        return Position(V, y[:, 0], value, square**0.5)
 
     def slack(self, y: Array) -> Csr:
         """S."""
@@ -92,29 +91,13 @@ class Spheres:
         self.products += U.shape[1]
         return self.backend.sparse_matmul(S, U)
 
-    def newton_step(self, here: Position, damping: float, most: int = _MOST_STEPS) -> Array:
-        """A step on the Hessian plus a multiple of its diagonal, by conjugate gradients.
-
-        Where the curvature is negative, the step so far is returned.
-        """
-        backend, V, dot = self.backend, here.V, self.backend.dot
-        sizes = abs(here.y) + 0.01 * self.radii + 1e-300
-        S, inverse = self.slack(here.y + damping * sizes), 1 / sizes[:, None] + 0 * V
-        U, r = backend.xp.zeros(V.shape), -here.gradient
-        p = r * inverse
-        first = rho = dot(r, p)
-        for step in range(most):
-            q = self.times(S, p)
-            q -= self._row_dots(V, q) * V
-            curvature = dot(p, q)
-            backend.cg_advance(U.ravel(), r.ravel(), p.ravel(), q.ravel(), rho, curvature)
-            z = r * inverse
-            previous, rho = rho, dot(r, z)
-            bend, excess = backend.floats(curvature, rho - _FORCING**2 * first)
-            if not (bend > 0 and excess > 0):
-                return U if step or bend > 0 else p
-            backend.cg_turn(p.ravel(), z.ravel(), rho, previous)
-        return U
+    def ascend(self, here: Position, sweeps: int, omega: float) -> Array:
+        """V after some sweeps of coordinate ascent."""
+        V = here.V.copy()
+        for _ in range(sweeps):
+            self._sweeps.run(V, omega)
+        self.products += sweeps * V.shape[1]
+        return V
 
     def restore(self, V: Array, y: Array) -> tuple[Array, Array]:
         """V and y in the form's own terms, on the host."""

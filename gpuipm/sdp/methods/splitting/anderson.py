@@ -13,6 +13,7 @@ class Anderson:
 
     def __init__(self, backend: Backend, length: int) -> None:
         xp = backend.xp
+        backend.require_memory(16 * _MEMORY * length, "the steps that splitting remembers")
         self._backend, self._gram = backend, xp.zeros((_MEMORY, _MEMORY))
         #: Differences of successive residuals g, and of successive images v + g.
         self._residuals, self._images = xp.zeros((_MEMORY, length)), xp.zeros((_MEMORY, length))

@@ -19,7 +19,8 @@ from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.methods.splitting.anderson import Anderson
 from gpuipm.sdp.methods.splitting.gram import Gram
-from gpuipm.sdp.methods.tracker import Outcome, Pace, record_of
+from gpuipm.sdp.methods.splitting.pace import Pace
+from gpuipm.sdp.methods.tracker import Outcome, record_of
 from gpuipm.sdp.model.measures import Measures, measure
 from gpuipm.sdp.model.model import Breakdown, Model, Point
 from gpuipm.sdp.result import SDPIteration

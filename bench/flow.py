@@ -1,9 +1,8 @@
 """Maximum flow: python -m bench.flow [PART ...]
 
-peers       five families at 10^6 arcs, beside OR-Tools and SciPy
-scaling     time from 10^5 to 10^6 arcs, and peak memory
-huge        one grid of 10^7 arcs
-laplacians  iterations to 1e-8 on the Laplacians that those solves meet
+peers       seven families at 10^6 arcs, beside our push-relabel and OR-Tools
+scaling     from 10^6 to 10^7 arcs: time, peak memory, and push-relabel's time
+networkx    NetworkX's algorithms with our flow_func, and with its own
 steps       the thesis's two methods: steps against m, with unit capacities
 """
 
@@ -11,15 +10,13 @@ import argparse
 import contextlib
 import functools
 import importlib.util
-import statistics
+import math
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 from bench import harness
 
-_FAMILIES = ("2-D grid", "3-D grid", "GENRMF wide", "GENRMF long", "matching")
-_GRIDS = _FAMILIES[:2]
+_FAMILIES = ("2-D grid", "3-D grid", "GENRMF wide", "GENRMF long", "matching", "image", "open pit")
 
 
 def network(family: str, arcs: float) -> tuple[Any, int, int]:
@@ -33,20 +30,22 @@ def network(family: str, arcs: float) -> tuple[Any, int, int]:
         lambda: gallery.genrmf_network(round(128 * s**0.4), round(12 * s**0.2)),
         lambda: gallery.genrmf_network(round(24 * s**0.25), round(360 * s**0.5)),
         lambda: gallery.matching_network(round(2e5 * s)),
+        lambda: gallery.image_network(*[round(447 * s ** (1 / 2))] * 2),
+        lambda: gallery.pit_network(round(76 * s ** (1 / 3)), round(30 * s ** (1 / 3))),
     ]
     return builders[_FAMILIES.index(family)]()
 
 
-def _ours(arcs: Any, source: int, sink: int) -> Any:
+def _ours(arcs: Any, source: int, sink: int, method: str = "primal-dual") -> Any:
     import gpuipm
 
-    return gpuipm.max_flow(
-        gpuipm.FlowNetwork(arcs.tails, arcs.heads, arcs.capacities), source, sink
-    )
+    network = gpuipm.FlowNetwork(arcs.tails, arcs.heads, arcs.capacities)
+    return gpuipm.max_flow(network, source, sink, method=method)
 
 
 def _warm_up() -> None:
-    _ours(*network(_FAMILIES[0], 1e5))
+    for family in (_FAMILIES[0], _FAMILIES[-1]):
+        _ours(*network(family, 1e5))
 
 
 def _or_tools(arcs: Any, source: int, sink: int) -> int:
@@ -58,93 +57,67 @@ def _or_tools(arcs: Any, source: int, sink: int) -> int:
     return solver.optimal_flow()
 
 
-def _scipy(arcs: Any, source: int, sink: int) -> int:
-    import scipy.sparse
-
-    entries = (
-        arcs.capacities.astype("int32"),
-        (arcs.tails.astype("int32"), arcs.heads.astype("int32")),
-    )
-    matrix = scipy.sparse.csr_array(entries, shape=(arcs.num_nodes,) * 2)
-    return scipy.sparse.csgraph.maximum_flow(matrix, source, sink).flow_value
+def _families(options: argparse.Namespace, default: tuple[str, ...]) -> list[str]:
+    return [f for f in _FAMILIES if any(word in f for word in options.only or default)]
 
 
 def peers(options: argparse.Namespace) -> None:
-    """Each solver starts from the same arrays."""
-    rivals = {"OR-Tools": _or_tools} if importlib.util.find_spec("ortools") else {}
-    rivals["SciPy"] = _scipy
+    """Each solver starts from the same arrays. They take turns, and medians are shown."""
+    solvers: dict[str, Callable[..., Any]] = {
+        "default": _ours,
+        "push-relabel": functools.partial(_ours, method="push-relabel"),
+    }
+    solvers |= {"OR-Tools": _or_tools} if importlib.util.find_spec("ortools") else {}
     _warm_up()
-    harness.print_heading(
-        "family", "steps", "interior value", "crossover", "gpuipm, s", *(f"{r}, s" for r in rivals)
-    )
-    ratios: dict[str, list[float]] = {name: [] for name in rivals}
-    for family in _FAMILIES:
-        problem, times = network(family, 1e6), []
-        ours, result = harness.best_time(functools.partial(_ours, *problem))
-        for name, rival in rivals.items():
-            seconds, value = harness.best_time(functools.partial(rival, *problem))
-            if value != result.value:
-                raise SystemExit(f"{name} finds {value} on {family}, and gpuipm {result.value}")
-            times.append(seconds)
-            ratios[name].append(ours / seconds)
-        shares = (
-            f"{result.interior_value / result.value:.2%}",
-            f"{result.crossover_seconds / ours:.0%}",
-        )
-        harness.print_row([family, result.iterations, *shares, ours, *times])
-    means = map(harness.geometric_mean, ratios.values())
-    harness.print_row(["geometric mean of gpuipm's time over theirs", "", "", "", "", *means])
+    rivals, ratios = list(solvers)[1:], []
+    titles = (*(f"{name}, s" for name in solvers), *(f"ratio to {name}" for name in rivals))
+    harness.print_heading("family", "steps", "interior value", *titles)
+    for family in _families(options, _FAMILIES):
+        problem = network(family, 1e6)
+        calls = [functools.partial(solver, *problem) for solver in solvers.values()]
+        times, (result, *others) = harness.median_times(calls, options.runs)
+        if any(getattr(other, "value", other) != result.value for other in others):
+            raise SystemExit(f"the solvers disagree on {family}")
+        ratios.append([times[0] / seconds for seconds in times[1:]])
+        share = f"{result.interior_value / result.value:.2%}"
+        harness.print_row([family, result.iterations, share, *times, *ratios[-1]])
+    means = map(harness.geometric_mean, zip(*ratios, strict=True))
+    harness.print_row(["geometric mean", *[""] * (2 + len(solvers)), *means])
 
 
-def _measure(family: str, arcs: float) -> tuple[int, float, float]:
+def _measure(family: str, arcs: float, method: str, runs: int) -> tuple[float, float]:
     problem = network(family, arcs)
-    seconds, _ = harness.best_time(functools.partial(_ours, *problem))
-    return problem[0].num_arcs, seconds, harness.peak_megabytes()
-
-
-def _print_sizes(families: tuple[str, ...], sizes: tuple[float, ...]) -> None:
-    harness.print_heading("family", "arcs", "seconds", "over the first size", "peak MB")
-    for family in families:
-        first = None
-        for size in sizes:
-            with contextlib.closing(harness.Worker(_warm_up)) as worker:
-                arcs, seconds, peak = worker.call(3600, _measure, family, size) or (0, 0.0, 0.0)
-            first = first or seconds
-            harness.print_row([family, arcs, seconds, seconds / first, round(peak)])
+    (seconds,), _ = harness.median_times([functools.partial(_ours, *problem, method)], runs)
+    return seconds, harness.peak_megabytes()
 
 
 def scaling(options: argparse.Namespace) -> None:
-    """Each size in a process of its own."""
-    _print_sizes(_GRIDS, (1e5, 1e6))
+    """Each in a process of its own. A run is stopped at --timeout."""
+    harness.print_heading("family", "10^6, s", "10^7, s", "growth", "peak MB", "push-relabel, s")
+    for family in _families(options, ("grid",)):
+        found = []
+        for size, method in ((1e6, "primal-dual"), (1e7, "primal-dual"), (1e7, "push-relabel")):
+            with contextlib.closing(harness.Worker(_warm_up)) as worker:
+                limit, runs = options.timeout * options.runs, options.runs
+                found.append(worker.call(limit, _measure, family, size, method, runs))
+        (small, _), (large, peak), (pushes, _) = (each or (math.inf, 0.0) for each in found)
+        harness.print_row([family, small, large, large / small, round(peak), pushes])
 
 
-def huge(options: argparse.Namespace) -> None:
-    """That it can be done at all."""
-    _print_sizes(_GRIDS[1:], (1e7,))
+def networkx(options: argparse.Namespace) -> None:
+    """On a random graph of 100 nodes and 400 edges."""
+    import networkx as nx
 
+    from gpuipm.interfaces.networkx import flow_func
 
-def laplacians(options: argparse.Namespace) -> None:
-    """Every third step's Laplacian, with the right-hand side that the step first solves for."""
-    from gpuipm.backend import CPU
-    from gpuipm.laplacian.cg import conjugate_gradients
-
-    def spy(laplacian: Any, b: Any, *rest: Any) -> Any:
-        if not (len(seen) % 6):
-            goal = 1e-16 * CPU.dot(b, b)
-            counts.append(conjugate_gradients(laplacian, b, lambda r: CPU.dot(r, r), goal, 500)[1])
-        seen.append(None)
-        return conjugate_gradients(laplacian, b, *rest)
-
-    harness.print_heading("arcs", "systems", "median iterations", "most")
-    for size in (1e5, 1e6):
-        counts: list[int] = []
-        for family in _FAMILIES:
-            seen: list[None] = []
-            with mock.patch("gpuipm.flow.methods.circuit.conjugate_gradients", spy):
-                _ours(*network(family, size))
-        harness.print_row(
-            [f"{size:.0e}", len(counts), float(statistics.median(counts)), max(counts)]
-        )
+    graph = nx.gnm_random_graph(100, 400, seed=1)
+    nx.set_edge_attributes(graph, {(u, v): 1 + u * v % 9 for u, v in graph.edges}, "capacity")
+    _warm_up()
+    harness.print_heading("function", "with ours, s", "with its default, s", "ratio")
+    for function in (nx.node_connectivity, nx.gomory_hu_tree):
+        calls = [functools.partial(function, graph, flow_func=f) for f in (flow_func, None)]
+        (ours, theirs), _ = harness.median_times(calls, options.runs)
+        harness.print_row([function.__name__, ours, theirs, ours / theirs])
 
 
 def steps(options: argparse.Namespace) -> None:
@@ -166,8 +139,12 @@ def steps(options: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the parts that the command line names, or all."""
-    parts = {part.__name__: part for part in (peers, scaling, huge, laplacians, steps)}
-    harness.run_parts(harness.parser_for(__doc__, parts), parts)
+    parts = {part.__name__: part for part in (peers, scaling, networkx, steps)}
+    parser = harness.parser_for(__doc__, parts)
+    parser.add_argument("--only", nargs="+", metavar="WORD", help="families whose name has one")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--timeout", type=float, default=600, help="for scaling, seconds a run")
+    harness.run_parts(parser, parts)
 
 
 if __name__ == "__main__":

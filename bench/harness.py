@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import platform
 import signal
+import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -82,6 +83,13 @@ def fastest(run: Callable[[], T], seconds: Callable[[T], float]) -> T:
 def best_time(function: Callable[[], T]) -> tuple[float, T]:
     """`timed`, with the repeats of `fastest`."""
     return fastest(lambda: timed(function), lambda run: run[0])
+
+
+def median_times(calls: Sequence[Callable[[], T]], runs: int) -> tuple[list[float], list[T]]:
+    """Each call's median time and its result, when they take turns."""
+    rounds = [[timed(call) for call in calls] for _ in range(runs)]
+    times = [statistics.median(seconds for seconds, _ in own) for own in zip(*rounds, strict=True)]
+    return times, [result for _, result in rounds[-1]]
 
 
 class Worker:

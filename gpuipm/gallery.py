@@ -8,7 +8,7 @@ import scipy.linalg
 
 from gpuipm.backend import CPU, Array
 from gpuipm.errors import InputError
-from gpuipm.flow.network import FlowNetwork
+from gpuipm.flow.network import HUGE, FlowNetwork
 from gpuipm.options import check_count
 from gpuipm.sdp.data.problem import SDP
 
@@ -18,7 +18,9 @@ __all__ = [
     "genrmf_network",
     "grid_network",
     "hadamard",
+    "image_network",
     "matching_network",
+    "pit_network",
     "random_signs",
     "reflections",
 ]
@@ -110,6 +112,62 @@ def matching_network(n: int, degree: int = 3, *, seed: int = 0) -> tuple[FlowNet
     tails = np.repeat(np.arange(n), degree)
     heads = np.random.default_rng(seed).integers(n, 2 * n, n * degree)
     return _with_terminals(tails, heads, np.ones_like(tails), np.arange(n), np.arange(n, 2 * n), 1)
+
+
+def image_network(height: int, width: int, *, seed: int = 0) -> tuple[FlowNetwork, int, int]:
+    """Cutting a noisy picture of blobs into foreground and background; its source and sink.
+
+    A bright pixel has an arc from the source, and a dark one an arc to the sink. Neighbours are
+    joined both ways, the more strongly the more alike they are.
+    """
+    check_count("height", height, least=1)
+    check_count("width", width, least=1)
+    rng, node = np.random.default_rng(seed), np.arange(height * width).reshape(height, width)
+    shade = (
+        np.sign(_smooth_field(rng, node.shape, 12)) + 1.5 * rng.standard_normal(node.shape)
+    ).ravel()
+    tails, heads = _neighbours(node, (0, 1))
+    likeness = 1 + np.rint(100 * np.exp(-np.square(shade[tails] - shade[heads]) / 9))
+    return _with_values(
+        tails, heads, likeness.astype(np.int64), np.rint(40 * shade).astype(np.int64)
+    )
+
+
+def pit_network(side: int, depth: int, *, seed: int = 0) -> tuple[FlowNetwork, int, int]:
+    """The most valuable open pit in `depth` layers of side x side blocks; its source and sink.
+
+    A block can be mined only after the five above it, which arcs of infinite capacity express. Ore
+    has an arc from the source, and waste an arc to the sink. The source's side of the cut is mined.
+    """
+    check_count("side", side, least=1)
+    check_count("depth", depth, least=1)
+    rng, node = np.random.default_rng(seed), np.arange(depth * side**2).reshape(depth, side, side)
+    grade = np.exp(1.2 * _smooth_field(rng, node.shape, 4) + 0.5 * rng.standard_normal(node.shape))
+    value = np.rint(100 * np.maximum(grade - 2.5, 0) - rng.uniform(60, 100, node.shape))
+    tails, heads = (np.append(ends, node[1:]) for ends in _neighbours(node[1:], (1, 2)))
+    infinite = np.full(len(tails), HUGE)
+    return _with_values(tails, heads - side**2, infinite, value.astype(np.int64).ravel())
+
+
+def _smooth_field(rng: np.random.Generator, shape: tuple[int, ...], length: float) -> Array:
+    """Gaussian noise of variance one, blurred over about this many cells."""
+    from scipy.ndimage import gaussian_filter
+
+    field = gaussian_filter(rng.standard_normal(shape), length, mode="wrap")
+    return (field - field.mean()) / (field.std() or 1.0)
+
+
+def _with_values(
+    tails: Array, heads: Array, capacities: Array, values: Array
+) -> tuple[FlowNetwork, int, int]:
+    node, source = np.arange(len(values)), len(values)
+    network = FlowNetwork(
+        np.append(tails, np.where(values > 0, source, node)),
+        np.append(heads, np.where(values > 0, node, source + 1)),
+        np.append(capacities, abs(values)),
+        num_nodes=source + 2,
+    )
+    return network, source, source + 1
 
 
 def _neighbours(node: Array, axes: Iterable[int]) -> tuple[Array, Array]:

@@ -7,6 +7,8 @@ from pathlib import Path
 from gpuipm.errors import TooLargeError
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+#: Finding the limits takes longer than a solve that needs no more bytes than this.
+_TRIFLE = 2**20
 
 
 def host_memory() -> int:
@@ -53,7 +55,7 @@ def format_bytes(count: int) -> str:
 
 def require_host_memory(needed: int, what: str) -> None:
     """Raise an InputError if `what`, which takes `needed` bytes, cannot fit on this machine."""
-    available = host_memory()
+    available = host_memory() if needed > _TRIFLE else needed
     if needed > available:
         raise TooLargeError(
             f"{what} would need {format_bytes(needed)} of memory, "

@@ -23,7 +23,13 @@ LAYERS = {
         "data result options",
     ],
     "sdp.methods": ["cost_model", "primal_dual barrier splitting low_rank", "tracker"],
-    "flow": ["solve", "methods crossover", "reduction", "network result search"],
+    "flow": [
+        "solve",
+        "methods crossover",
+        "reduction certificate",
+        "search",
+        "incidence network result",
+    ],
     "discrepancy": ["solve", "methods", "incumbent", "family"],
     "backend": ["selection", "selfcheck", "cuda", "cpu", "base", "fused structures", "arrays"],
 }

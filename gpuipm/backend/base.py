@@ -3,13 +3,15 @@
 import contextlib
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
+import numpy as np
+
 from gpuipm.backend.arrays import Array, to_module
-from gpuipm.backend.fused import Fused
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
+from gpuipm.backend.fused import Fused, Ints, Runs
+from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 
 T = TypeVar("T")
 
@@ -60,8 +62,38 @@ class Backend(ABC):
         """Bring scalars to the host, all in one transfer."""
 
     @abstractmethod
+    def bind(
+        self, function: Fused, count: int, *arguments: Any, out: Array | None = None
+    ) -> Callable[[], object]:
+        """The call that runs function(i, *arguments) for each i below `count`.
+
+        Any reductions go to `out`, once every i has run. So `out` may be among the arguments.
+        """
+
+    def chain(self, bound: Sequence[Callable[[], object]]) -> Callable[[], object]:
+        """One call that makes these, each from `bind`, in their order."""
+        return lambda: [call() for call in bound]
+
     def each(self, function: Fused, count: int, *arguments: Any) -> Array:
-        """Run function(i, *arguments) for each i below `count`, and return its reductions."""
+        """As `bind`, but run now. Returns the reductions."""
+        out: Any = self.xp.empty(len(function.reductions)) if function.reductions else None
+        self.bind(function, count, *arguments, out=out)()
+        return out
+
+    @abstractmethod
+    def runs(self, pointers: Ints) -> Runs:
+        """Prepare runs from where each begins, and the last one ends."""
+
+    @abstractmethod
+    def group(self, keys: Ints, count: int) -> tuple[Ints, Ints]:
+        """Sort keys below `count`, keeping ties in order: where each key begins, and the order."""
+
+    def offsets(self, lengths: Ints) -> Ints:
+        """Zero, and then the running sums."""
+        out = self.xp.zeros(len(lengths) + 1, dtype=np.int32)
+        if len(lengths):
+            self.xp.cumsum(lengths, dtype=np.int32, out=out[1:])
+        return out
 
     @abstractmethod
     def dot(self, a: Array, b: Array) -> Any:
@@ -141,22 +173,6 @@ class Backend(ABC):
     @abstractmethod
     def sparse_solve(self, plan: Supernodes, factor: Array, rhs: Array) -> Array:
         """Solve with that factor, for a vector."""
-
-    @abstractmethod
-    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
-        """sum_j w_ij (x_i - x_j) + ground_i x_i."""
-
-    @abstractmethod
-    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
-        """Take a factor from the host, and return the function that solves with it."""
-
-    @abstractmethod
-    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
-        """x += a p and r -= a q, for a = rho / curvature; or nothing, if that is not positive."""
-
-    @abstractmethod
-    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
-        """p = z + (rho / previous) p; or p = z, if `previous` is not positive."""
 
     @abstractmethod
     def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:

@@ -41,7 +41,7 @@ def choose_backend(request: str | None, *, work: float, data: Array | None = Non
 
     `request` is "auto", "cpu", "cuda" or "cuda:N". None means $GPUIPM_BACKEND, or else "auto".
     """
-    kind, device = _parse(request)
+    kind, device = check_backend(request)
     if kind == "cpu":
         return Choice(CPU, "the CPU was asked for")
     home = home_of(data)
@@ -68,7 +68,8 @@ def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
     """Run a task on the chosen back end; and on the CPU, if allowed, when a device is full."""
     backend = choice.backend
     if not isinstance(backend, CudaBackend):
-        return task(backend)
+        with backend.active():
+            return task(backend)
     with backend.active():
         try:
             return task(backend)
@@ -142,7 +143,8 @@ def _self_check(backend: CudaBackend) -> str:
     return fault
 
 
-def _parse(request: str | None) -> tuple[str, int | None]:
+def check_backend(request: str | None) -> tuple[str, int | None]:
+    """The kind of back end that was asked for, and the device if one was named."""
     source = "backend"
     if request is None:
         source, request = "GPUIPM_BACKEND", os.environ.get("GPUIPM_BACKEND", "").strip() or "auto"

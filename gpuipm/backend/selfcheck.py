@@ -10,8 +10,8 @@ import numpy as np
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu.backend import CPU
-from gpuipm.backend.fused import Floats, fused
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan
+from gpuipm.backend.fused import Floats, Ints, Runs, fused, run_of
+from gpuipm.backend.structures import Csr, SchurPlan
 
 #: Well-conditioned inputs agree far more closely than this; a fault does not.
 _TOLERANCE = 1e-10
@@ -63,7 +63,7 @@ def _cases() -> Iterator[_Case]:
         definite = g @ transposed(g) + n * np.eye(n)
         lower = np.linalg.cholesky(definite)
         yield "dot", lambda on, a: on.dot(a, a), (g,)
-        yield "each", lambda on, a: on.each(extent, a.size, a), (stacks,)
+        yield "bind", lambda on, a: on.each(extent, a.size, a), (stacks,)
         yield "matmul", lambda on, a, b: on.matmul(transposed(a), b), (g, definite)
         yield "matmul", lambda on, a: on.matmul(a.T, a[0]), (g[0],)
         yield "symmetrize", lambda on, a: on.symmetrize(a.copy()), (g,)
@@ -80,15 +80,13 @@ def _cases() -> Iterator[_Case]:
         sparse = Csr.from_triplets(rows, columns, g[0].ravel(), n)
         for dense in (g[0], g[0, 0]):
             yield "sparse_matmul", lambda on, a, b: on.sparse_matmul(a, b), (sparse, dense)
-        u, v = g[0, 0], g[0, 1]
-        yield "laplacian_product", lambda on, *a: on.laplacian_product(*a), (sparse, u, v)
-        yield "preconditioner", _precondition, (u,)
-        yield "cg_advance", _cg_advance, (u, v)
+        u = g[0, 0]
+        for operation in ("group", "runs"):
+            yield operation, _sum_groups, (rows.astype(np.int32) % 3, g[0].ravel())
         yield "score_flips", lambda on, *a: on.score_flips(*a), (g[0], g[0, :2], g[0, 1:3], u[:2])
         yield "adder", _add_twice, (u,)
         for operation in ("sparse_factorize", "sparse_solve"):  # Each needs the other.
             yield operation, _sparse_solve, (definite[0], u)
-        yield "cg_turn", _cg_turn, (u, v)
         yield "add_sparse_schur", _schur, (_row_plan(n), definite[:1], stacks[0, :1])
 
 
@@ -96,6 +94,20 @@ def _cases() -> Iterator[_Case]:
 def extent(i: int, x: Floats) -> tuple[float, float, float]:
     """One of each reduction."""
     return x[i] * x[i], x[i], x[i]
+
+
+@fused()
+def _sum_run(i: int, runs: Runs, order: Ints, x: Floats, out: Floats) -> None:
+    total = 0.0
+    for place in run_of(runs, i):
+        total += x[order[place]]
+    out[i] = total
+
+
+def _sum_groups(on: Backend, keys: Array, x: Array) -> Array:
+    (pointers, order), out = on.group(keys, 4), on.xp.empty(4)
+    on.each(_sum_run, 4, on.runs(pointers), order, x, out)
+    return out
 
 
 def _cholesky(on: Backend, definite: Array) -> Array | None:
@@ -145,25 +157,6 @@ def _sparse_solve(on: Backend, matrix: Array, rhs: Array) -> Array:
     factor, plan = on.put(values), on.put(plan)
     on.sparse_factorize(plan, factor, 0.0, 1.0)
     return on.sparse_solve(plan, factor, rhs)
-
-
-def _precondition(on: Backend, b: Array) -> Array:
-    n = len(b)
-    rows = np.repeat(np.arange(n - 1), 4)
-    chain = Csr.from_triplets(rows, rows + 1, 1 / (5.0 + rows), n)
-    return on.preconditioner(Elimination(np.arange(n)[::-1].copy(), chain, 1.0 + np.arange(n)))(b)
-
-
-def _cg_advance(on: Backend, p: Array, q: Array) -> Array:
-    x, r = q.copy(), p.copy()
-    on.cg_advance(x, r, p, q, on.dot(p, p), on.dot(q, q))
-    return x * r
-
-
-def _cg_turn(on: Backend, p: Array, z: Array) -> Array:
-    p = p.copy()
-    on.cg_turn(p, z, on.dot(p, p), on.dot(z, z))
-    return p
 
 
 def _row_plan(n: int) -> SchurPlan:

@@ -72,20 +72,6 @@ class SchurPlan:
 
 
 @dataclass(frozen=True)
-class Elimination:
-    """A Laplacian's factor (I - M') diag(pivots) (I - M), on the host, with 32-bit indices.
-
-    Step k eliminates vertex order[k], and row k of M = `shares` says what share of it each later
-    step's vertex takes. Rows are padded with zeros to a multiple of four entries. A zero pivot,
-    which ends a component, has the inverse zero.
-    """
-
-    order: Array
-    shares: Csr
-    inverse_pivots: Array
-
-
-@dataclass(frozen=True)
 class Supernodes:
     """The layout of a sparse factor L, with a matrix's lower triangle = L diag(signs) L'.
 

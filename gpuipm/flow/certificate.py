@@ -1,17 +1,18 @@
-"""Checking a flow against the caller's own arcs, with NumPy and SciPy alone.
+"""Checking a flow against the caller's own arcs, with NumPy alone.
 
-A feasible flow and a cut of the same value prove each other optimal.
+A feasible flow and a cut of the same value prove each other optimal. A rank of the nodes that falls
+along all of the flow proves that it has no cycle. Loops only find the cut and the rank.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csgraph
 
 from gpuipm.backend.arrays import Array, sum_by
 from gpuipm.flow.network import FlowNetwork
+from gpuipm.flow.search import reachable
 
 #: With float capacities, balances and the gap may be this share of the value.
 _FLOAT_TOL = 1e-9
@@ -28,28 +29,16 @@ class Certificate:
     cut: Array
 
 
-def certify(network: FlowNetwork, source: int, sink: int, flow: Array, nodes: int) -> Certificate:
+def certify(network: FlowNetwork, source: int, sink: int, flow: Array, rank: Array) -> Certificate:
     """Raises RuntimeError if the flow is not feasible, acyclic and maximum. That would be a bug."""
-    tails, heads = network.tails, network.heads
+    value, exact = feasible_value(network, source, sink, flow, rank), network.integers is not None
+    tails, heads, nodes = network.tails, network.heads, len(rank)
     capacity = network.capacities if network.integers is None else network.integers
-    least = np.zeros_like(capacity) if network.directed else -capacity
-    _require(bool(((least <= flow) & (flow <= capacity)).all()), "exceeds a capacity")
-
-    balance = np.zeros(nodes, flow.dtype)
-    np.add.at(balance, heads, flow)
-    np.subtract.at(balance, tails, flow)
-    value, exact = balance[sink].item(), network.integers is not None
-    balance[[source, sink]] = 0
-    _require(abs(balance).max() <= (0 if exact else _FLOAT_TOL * value), "is not conserved")
-    # Integers wrap around, and floats do not.
-    rough = sum_by(heads, flow, nodes) - sum_by(tails, flow, nodes)
-    _require(not exact or abs(abs(rough).sum() - 2 * value) < 2.0**62, "has overflowed")
-
+    least = 0 if network.directed else -capacity
     whole = exact or (value < 2**53 and bool((capacity == np.floor(capacity)).all()))
     dust = 0 if whole else value * min(_TIE, 0.1 * _FLOAT_TOL / max(1, len(flow)))
-    residual = _digraph(nodes, tails, heads, flow < capacity - dust, flow > least + dust)
-    side = np.zeros(nodes, dtype=bool)
-    side[csgraph.breadth_first_order(residual, source, return_predecessors=False)] = True
+    has_room = flow < (capacity - dust if dust else capacity)
+    side = reachable(nodes, tails, heads, has_room, flow > least + dust, source)
     cut = np.flatnonzero(
         side[tails] > side[heads] if network.directed else side[tails] != side[heads]
     )
@@ -57,17 +46,29 @@ def certify(network: FlowNetwork, source: int, sink: int, flow: Array, nodes: in
     gap = sum(crossing) - value if exact else math.fsum(crossing) - value
     _require(not side[sink] and abs(gap) <= (0 if exact else _FLOAT_TOL * value), "is not maximum")
 
-    support = _digraph(nodes, tails, heads, flow > 0, flow < 0)
-    acyclic = csgraph.connected_components(support, connection="strong")[0] == nodes
-    _require(acyclic and not flow[tails == heads].any(), "has a cycle")
     return Certificate(value, side, cut)
 
 
-def _digraph(
-    nodes: int, tails: Array, heads: Array, along: Array, against: Array
-) -> scipy.sparse.csr_array:
-    ends = np.append(tails[along], heads[against]), np.append(heads[along], tails[against])
-    return scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
+def feasible_value(network: FlowNetwork, source: int, sink: int, flow: Array, rank: Array) -> Any:
+    """As `certify`, for a flow that need not be maximum."""
+    tails, heads, nodes = network.tails, network.heads, len(rank)
+    capacity = network.capacities if network.integers is None else network.integers
+    least = 0 if network.directed else -capacity
+    _require(bool(((least <= flow) & (flow <= capacity)).all()), "exceeds a capacity")
+
+    used = np.flatnonzero(flow) if 4 * np.count_nonzero(flow) < len(flow) else slice(None)
+    tails, heads, flow, balance = tails[used], heads[used], flow[used], np.zeros(nodes, flow.dtype)
+    np.add.at(balance, heads, flow)
+    np.subtract.at(balance, tails, flow)
+    value, exact = balance[sink].item(), network.integers is not None
+    balance[[source, sink]] = 0
+    _require(abs(balance).max() <= (0 if exact else _FLOAT_TOL * value), "is not conserved")
+    # Integers wrap around, and floats do not.
+    if exact and len(flow) * max(int(flow.max(initial=0)), -int(flow.min(initial=0))) >= 2**62:
+        rough = sum_by(heads, flow, nodes) - sum_by(tails, flow, nodes)
+        _require(abs(abs(rough).sum() - 2 * value) < 2.0**62, "has overflowed")
+    _require(bool((np.sign(rank[tails] - rank[heads]) * flow == abs(flow)).all()), "has a cycle")
+    return value
 
 
 def _require(holds: bool, fault: str) -> None:

@@ -60,8 +60,8 @@ def from_networkx(
     for u, v, data in graph.edges(data=True):
         tails.append(number[u])
         heads.append(number[v])
-        amounts.append(_amount(u, v, data, capacity))
-    amounts, unit = _in_whole_units(amounts)
+        amounts.append(checked_amount(u, v, data, capacity))
+    amounts, unit = in_whole_units(amounts)
     network = FlowNetwork(
         tails, heads, amounts, num_nodes=len(number), directed=graph.is_directed()
     )
@@ -77,7 +77,8 @@ def missing_attribute(graph: Any, capacity: Capacity) -> str:
     return f". No edge has the attribute {capacity!r}{others}: name another with capacity="
 
 
-def _amount(u: Any, v: Any, data: dict[Any, Any], capacity: Capacity) -> Any:
+def checked_amount(u: Any, v: Any, data: dict[Any, Any], capacity: Capacity) -> Any:
+    """An edge's capacity."""
     if not callable(capacity):
         amount = data.get(capacity, math.inf)
     elif (amount := capacity(u, v, data)) is None:  # NetworkX's way to hide an edge.
@@ -89,7 +90,7 @@ def _amount(u: Any, v: Any, data: dict[Any, Any], capacity: Capacity) -> Any:
     return amount
 
 
-def _in_whole_units(amounts: list[Any]) -> tuple[list[Any], Unit | None]:
+def in_whole_units(amounts: list[Any]) -> tuple[list[Any], Unit | None]:
     """Exact capacities as integers, where int64 can hold them. Any others stay as they are."""
     kinds = {type(amount) for amount in amounts if amount != math.inf}
     kinds = {kind for kind in kinds if not issubclass(kind, Integral)}

@@ -1,99 +1,107 @@
-"""Searches for paths, and for cuts. Adjacency is a list of arcs for each node."""
-
-from typing import NamedTuple
+"""Searches for paths, on the host. A width is a small integer by ends, and zero bars the way."""
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, sum_by
+from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.cpu.sorting import sort_by_key
+from gpuipm.flow.incidence import Incidence
+
+_at = np.uintp
 
 
-class Adjacency(NamedTuple):
-    """Node v has places pointers[v] to pointers[v + 1]: each an arc, and the node it leads to."""
-
-    pointers: Array
-    arcs: Array
-    others: Array
-
-
-def adjacency(n: int, tails: Array, heads: Array) -> Adjacency:
-    """The arcs out of each node, in their order."""
-    pointers, arcs = sort_by_key(n, tails)
-    return Adjacency(pointers, arcs, heads[arcs].astype(np.int32))
-
-
-def distances(graph: Adjacency, start: int) -> Array:
-    """The fewest arcs from `start` to each node, or -1."""
-    distance = np.full(len(graph.pointers) - 1, -1, np.int32)
-    _breadth_first(graph, start, distance, np.empty_like(distance))
+def distances(graph: Incidence, width: Array, start: int, *, backwards: bool) -> Array:
+    """The fewest edges from `start` to each node, or from each to `start`; or -1."""
+    distance = np.full(len(graph.runs.pointers) - 1, -1, np.int32)
+    arrays = graph.runs.pointers, graph.ends, graph.others
+    _breadth_first(*arrays, width, start, int(backwards), distance, np.empty_like(distance))
     return distance
 
 
 @tiered
-def _breadth_first(graph: Adjacency, start: int, distance: Array, queue: Array) -> None:
+def _breadth_first(
+    pointers: Array, ends: Array, others: Array, width: Array,
+    start: int, flip: int, distance: Array, queue: Array,
+) -> None:  # fmt: skip
     distance[start], queue[0], done, size = 0, start, 0, 1
     while done < size:
-        node = queue[done]
-        done += 1
-        for place in range(graph.pointers[node], graph.pointers[node + 1]):
-            other = graph.others[place]
-            if distance[other] < 0:
-                distance[other], queue[size] = distance[node] + 1, other
+        node, done = queue[done], done + 1
+        for place in range(_at(pointers[_at(node)]), _at(pointers[_at(node + 1)])):
+            other = _at(others[place])
+            if distance[other] < 0 and width[_at(ends[place] ^ flip)]:
+                distance[other], queue[size] = distance[_at(node)] + 1, other
                 size += 1
 
 
-def widest_first(graph: Adjacency, width: Array, start: int, goal: int) -> tuple[Array, int]:
-    """Search through arcs of the largest `width`, a small integer, for as long as there are any.
+def widest_first(graph: Incidence, width: Array, start: int, goal: int) -> tuple[Array, int]:
+    """Search through the widest edges for as long as there are any.
 
     Returns each node's turn, with `goal` and those not yet reached last; and the largest w such
-    that a path with no arc below w reaches the goal, or -1 if there is no path.
+    that a path with no edge below w reaches the goal, or zero if there is no path.
     """
-    n, level = len(graph.pointers) - 1, int(width.max())
-    turn = np.full(n, n, np.int64)
+    n, level = len(graph.runs.pointers) - 1, int(width.max())
+    turn, best = np.full(n, n, np.int32), np.zeros(n, np.int16)
     # One queue of places for each width, as linked lists.
-    first, last = np.full(level + 1, -1, np.int32), np.full(level + 1, -1, np.int32)
-    queues = first, last, np.empty(len(graph.arcs), np.int32)
-    return turn, _widest_first(graph, width, start, goal, queues, turn)
+    first, last = np.full((2, level + 1), -1, np.int32)
+    arrays = graph.runs.pointers, graph.ends, graph.others, width
+    queues = first, last, np.empty(len(width), np.int32)
+    return turn, int(_widest_first(*arrays, start, goal, *queues, best, turn))
 
 
 @tiered
 def _widest_first(
-    graph: Adjacency, width: Array, start: int, goal: int, queues: tuple[Array, ...], turn: Array
-) -> int:
-    first, last, following = queues
+    pointers: Array, ends: Array, others: Array, width: Array, start: int, goal: int,
+    first: Array, last: Array, following: Array, best: Array, turn: Array,
+) -> int:  # fmt: skip
     n, level, node, count = len(turn), len(first) - 1, start, 0
+    best[start] = level
     while node != goal:
         if turn[node] == n:
-            turn[node] = count
-            count += 1
-            for place in range(graph.pointers[node], graph.pointers[node + 1]):
-                if turn[graph.others[place]] == n:
-                    queue = min(width[graph.arcs[place]], level)
+            turn[node], count = count, count + 1
+            for place in range(pointers[node], pointers[node + 1]):
+                other = _at(others[_at(place)])
+                queue = min(width[_at(ends[_at(place)])], level) if best[other] < level else 0
+                if queue > best[other]:
                     if first[queue] < 0:
                         first[queue] = place
                     else:
                         following[last[queue]] = place
-                    last[queue], following[place] = place, -1
+                    last[queue], following[place], best[other] = place, -1, queue
         while first[level] < 0:
             level -= 1
-            if level < 0:
-                return -1
-        node, first[level] = graph.others[first[level]], following[first[level]]
+            if level <= 0:
+                return 0
+        node, first[level] = others[first[level]], following[first[level]]
     return level
 
 
-def best_threshold(
-    tails: Array, heads: Array, forward: Array, backward: Array, level: Array, top: int
-) -> tuple[Array, float]:
-    """The least of the cuts {level >= k}, for levels from 0 (the sink) to `top` (the source).
+def reachable(
+    nodes: int, tails: Array, heads: Array, along: Array, against: Array, start: int
+) -> Array:
+    """A mask of the nodes that `start` reaches, by arcs that may be used as the two masks say."""
+    seen, (first, queue) = np.zeros(nodes, bool), np.full((2, nodes), -1, np.int32)
+    following, others = np.empty((2, 2 * len(tails)), np.int32)
+    _reach(tails, heads, along, against, start, first, following, others, queue, seen)
+    return seen
 
-    Returns the source's side and the capacity.
-    """
-    xp, at_tail, at_head = array_module(level), level[tails], level[heads]
-    # An edge crosses each threshold between its ends' levels, in the direction that falls.
-    signed = xp.where(at_tail > at_head, forward, -backward) * (at_tail != at_head)
-    capacities = xp.cumsum(sum_by(at_head, signed, top + 1) - sum_by(at_tail, signed, top + 1))
-    threshold = capacities[:top].argmin() + 1
-    crosses = (at_tail >= threshold) != (at_head >= threshold)
-    return level >= threshold, float((abs(signed) * crosses).sum())
+
+@tiered
+def _reach(
+    tails: Array, heads: Array, along: Array, against: Array, start: int,
+    first: Array, following: Array, others: Array, queue: Array, seen: Array,
+) -> None:  # fmt: skip
+    count = 0
+    for arc in range(len(tails)):
+        for node, other, is_open in (
+            (tails[arc], heads[arc], along[arc]),
+            (heads[arc], tails[arc], against[arc]),
+        ):
+            following[count], others[count] = first[_at(node)], other
+            first[_at(node)] = count if is_open else following[count]
+            count += is_open
+    seen[start], queue[0], done, size = True, start, 0, 1
+    while done < size:
+        place, done = first[_at(queue[done])], done + 1
+        while place >= 0:
+            other, place = _at(others[_at(place)]), following[_at(place)]
+            if not seen[other]:
+                seen[other], queue[size], size = True, other, size + 1

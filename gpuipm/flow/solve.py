@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend import Backend
+from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
-from gpuipm.backend.selection import choose_backend, run_on
+from gpuipm.backend.selection import check_backend, choose_backend, run_on
 from gpuipm.errors import InputError, UnboundedFlowError
+from gpuipm.flow.certificate import certify
 from gpuipm.flow.crossover.exact import cross_over
 from gpuipm.flow.labelled import Capacity, from_networkx, missing_attribute
 from gpuipm.flow.methods.bounds import Bounds
@@ -24,7 +25,7 @@ from gpuipm.laplacian.solve import WORK_PER_EDGE
 from gpuipm.options import check_choice
 from gpuipm.progress import Monitor, StopReason
 
-METHODS = ("primal-dual", "potential", "weighted")
+METHODS = ("primal-dual", "potential", "weighted", "push-relabel")
 
 
 def max_flow(
@@ -51,6 +52,7 @@ def max_flow(
         capacity: For a graph: the edge attribute that holds capacities, with edges that lack it
             infinite. Or a function of an edge's two ends and its attributes.
         method: "primal-dual" is the fast one. "potential" and "weighted" are the thesis's.
+            "push-relabel" takes no interior point step, and runs on the CPU.
         time_limit: Take no interior point step after this many seconds.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
         verbose: Print a line an iterate on standard error.
@@ -73,6 +75,9 @@ def max_flow(
             f"not {type(network).__name__}"
         )
     nodes = _count_nodes(network, source, sink)
+    if method == "push-relabel":
+        check_backend(backend)
+        backend = "cpu"
     choice = choose_backend(backend, work=WORK_PER_EDGE * network.num_arcs, data=network.home)
     restate = None if unit is None else unit.record
     monitor = Monitor(verbose=verbose, callback=callback, time_limit=time_limit, restate=restate)
@@ -128,22 +133,25 @@ def _solve(
     engine: Backend,
     monitor: Monitor[FlowIteration],
 ) -> FlowResult:
-    from gpuipm.flow.certificate import certify  # Imported late, since it loads scipy.sparse.
-
     monitor.history.clear()
     reduction = reduce_network(network, source, sink) if network.num_arcs else None
+    reason, interior_value, crossing = StopReason.CONVERGED, 0.0, monitor.seconds
     if reduction is None:
         flow = np.zeros(network.num_arcs, np.float64 if network.integers is None else np.int64)
-        reason, interior_value, crossing = StopReason.CONVERGED, 0.0, monitor.seconds
+        rank = np.zeros(nodes, np.int8)
     else:
-        with np.errstate(all="ignore"):  # A NaN ends the method, and the best point is kept.
-            bounds = Bounds(engine, reduction.edges)
-            reason = approach(method, reduction.edges, bounds, monitor)
-        interior_value, crossing = bounds.lower * reduction.edges.unit, monitor.seconds
-        start = to_host(bounds.flow), to_host(bounds.source_side), bounds.upper
-        del bounds
-        flow = cross_over(network, reduction, *start)
-    proof, xp = certify(network, source, sink, flow, nodes), array_module(network.home)
+        edges = reduction.edges
+        start: tuple[Any, Array, float] = None, np.arange(edges.n + 2) == edges.n, edges.bound
+        if method != "push-relabel":
+            with np.errstate(all="ignore"):  # A NaN ends the method, and the best point is kept.
+                bounds = Bounds(engine, edges)
+                reason = approach(method, edges, bounds, monitor)
+            interior_value, crossing = bounds.lower * edges.unit, monitor.seconds
+            start = to_host(bounds.flow), to_host(bounds.source_side), bounds.upper
+            del bounds
+        flow, _, rank = cross_over(network, reduction, *start)
+        del reduction, edges, start
+    proof, xp = certify(network, source, sink, flow, rank), array_module(network.home)
     return FlowResult(
         value=proof.value,
         flow=to_module(xp, flow),

@@ -1,1 +1,1 @@
-"""Graph Laplacians, by preconditioned conjugate gradients. Imports `backend`."""
+"""Graph Laplacians, by conjugate gradients and multigrid. Imports `backend`."""

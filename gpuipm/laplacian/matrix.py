@@ -6,14 +6,16 @@ are (x, -x), and on which a positive L_ij joins i to the twin of j.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from gpuipm import inputs
+from gpuipm.backend import CPU
 from gpuipm.backend.arrays import Array, is_sparse, sum_by, to_host
+from gpuipm.backend.fused import Floats, Ints, fused
 from gpuipm.errors import InputError
 
 #: Entries that end after this many decimals, or significant digits, may have been rounded when
@@ -21,6 +23,8 @@ from gpuipm.errors import InputError
 _SAVED_DECIMALS, _SAVED_DIGITS = range(3, 13), range(5, 13)
 #: Excesses of both signs are a shift if their sum is this many standard deviations above zero.
 _SIGNIFICANT = 5
+#: Indices have 32 bits, and the double cover has twice the entries.
+_MOST_ENTRIES = 2**30
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,14 @@ class Components:
 
     def sums(self, values: Array) -> Array:
         """The sum over each component."""
+        if len(self.size) == 1:
+            return values.sum(keepdims=True)
         return sum_by(self.label, values, len(self.size))
 
     def centred(self, x: Array, floating: Array) -> Array:
         """x less its mean on each of these components."""
-        return x - (floating * self.sums(x) / self.size)[self.label]
+        means = floating * self.sums(x) / self.size
+        return x - (means if len(means) == 1 else means[self.label])
 
 
 class DominantMatrix:
@@ -48,30 +55,28 @@ class DominantMatrix:
 
     Attributes:
         given: The caller's entries, with nothing changed but their type.
-        tails, heads, weights: The edges of the graph, or of its double cover.
+        links: The weights of the graph, or of its double cover, as a symmetric SciPy matrix.
         excess: For each node, the diagonal entry less the others' sizes, to full precision.
     """
 
     def __init__(self, L: Any) -> None:
-        self.given, dtype = _read(L)
-        n, entries = self.given.shape[0], self.given.tocoo()
-        off = entries.row != entries.col
-        rows, columns = entries.row[off].astype(np.int64), entries.col[off].astype(np.int64)
-        values = entries.data[off]
-        excess = _accurate_sums(entries.row, np.where(off, -abs(entries.data), entries.data), n)
-        is_rounding = _check_dominance(entries, excess, dtype)
-        self._copies = 2 if (values > 0).any() else 1
+        self.given, dtype, is_symmetric = _read(L)
+        given, n = self.given, self.given.shape[0]
+        excess, total, sizes = np.empty(n), np.empty(n), np.empty(given.nnz)
+        (most,) = CPU.each(_sum_rows, n, _Rows.of(given), excess, total, sizes)
+        is_rounding = _check_dominance(given, excess, total, dtype)
+        pattern = given.indices.copy(), given.indptr.copy()
+        arcs = scipy.sparse.csr_array((sizes, *pattern), given.shape)
+        self._copies = 2 if most > 0 else 1
         if self._copies == 2:
-            twin = n * (values > 0)
-            rows, columns = np.append(rows, rows + n), np.append(columns + twin, columns + n - twin)
-        self._arcs = rows, columns, np.tile(abs(values), self._copies)
-        self.excess = np.tile(excess, self._copies)
-
-        arcs = scipy.sparse.csr_array((self._arcs[2], (rows, columns)), (len(self.excess),) * 2)
-        edges = scipy.sparse.triu(arcs / 2 + arcs.T / 2, k=1, format="coo")
-        self.tails, self.heads = edges.row.astype(np.int64), edges.col.astype(np.int64)
-        self.weights = edges.data
-        label = connected_components(edges, directed=False)[1]
+            twin = scipy.sparse.csr_array((sizes * (given.data > 0), *pattern), given.shape)
+            arcs = scipy.sparse.block_array(
+                [[arcs - twin, twin], [twin, arcs - twin]], format="csr"
+            )
+        arcs.eliminate_zeros()
+        self._arcs, self.excess = _Rows.of(arcs), np.tile(excess, self._copies)
+        self.links = arcs if is_symmetric else (arcs / 2 + arcs.T / 2).tocsr()
+        label = connected_components(self.links, connection="strong")[1]
         self.components = _classify(label, self.excess, np.tile(is_rounding, self._copies))
 
     def lifted(self, vector: Array) -> Array:
@@ -87,27 +92,75 @@ class DominantMatrix:
 
     def times(self, x: Array) -> Array:
         """L x on the graph's nodes. Differences come first, so that a large mean does no harm."""
-        rows, columns, weights = self._arcs
-        return sum_by(rows, weights * (x[rows] - x[columns]), len(x)) + self.excess * x
+        out = np.empty(len(x))
+        CPU.each(_product, len(x), self._arcs, self.excess, x, out)
+        return out
 
 
-def _read(L: Any) -> tuple[scipy.sparse.csr_array, np.dtype[Any]]:
-    """The matrix in float64, and the type that it came in."""
+class _Rows(NamedTuple):
+    pointers: Ints
+    columns: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> "_Rows":
+        indices = (a.astype(np.int32, copy=False) for a in (matrix.indptr, matrix.indices))
+        return cls(*indices, matrix.data)  # type: ignore[call-arg]
+
+
+@fused("max")
+def _sum_rows(i: int, rows: _Rows, excess: Floats, total: Floats, sizes: Floats) -> float:
+    """Each sum's rounding is kept and added back. Returns the largest entry off the diagonal."""
+    leading, lost, size, most = 0.0, 0.0, 0.0, 0.0
+    for e in range(rows.pointers[i], rows.pointers[i + 1]):
+        value, is_own = rows.values[e], rows.columns[e] == i
+        term = value if is_own else -abs(value)
+        new = leading + term
+        lost += (leading - (new - (new - leading))) + (term - (new - leading))
+        leading, size, most = new, size + abs(value), most if is_own else max(most, value)
+        sizes[e] = 0.0 if is_own else abs(value)
+    excess[i], total[i] = leading + lost, size
+    return most
+
+
+@fused()
+def _product(i: int, arcs: _Rows, excess: Floats, x: Floats, out: Floats) -> None:
+    total = 0.0
+    for e in range(arcs.pointers[i], arcs.pointers[i + 1]):
+        total += arcs.values[e] * (x[i] - x[arcs.columns[e]])
+    out[i] = total + excess[i] * x[i]
+
+
+def _read(L: Any) -> tuple[scipy.sparse.csr_array, np.dtype[Any], bool]:
+    """The matrix in float64, the type that it came in, and whether it is exactly symmetric."""
     if inputs.is_networkx(L):
         L = _graph_laplacian(L)
     L = L if is_sparse(L) else inputs.as_numbers(L, "L")
     if len(L.shape) != 2 or L.shape[0] != L.shape[1] or not L.shape[0]:
         raise InputError(f"L must be n x n with n > 0, not {tuple(L.shape)}")
-    rows, columns, values = map(to_host, inputs.finite_triplets(L, "L"))
-    matrix = scipy.sparse.csr_array((values.astype(np.float64), (rows, columns)), shape=L.shape)
+    is_ready = scipy.sparse.issparse(L) and L.format == "csr" and L.dtype == np.float64
+    if is_ready and np.isfinite((values := L.data).sum()):
+        matrix = scipy.sparse.csr_array(L, copy=True)
+        matrix.sum_duplicates()
+    else:
+        rows, columns, values = map(to_host, inputs.finite_triplets(L, "L"))
+        matrix = scipy.sparse.csr_array((values.astype(float), (rows, columns)), shape=L.shape)
+    if matrix.nnz >= _MOST_ENTRIES:
+        raise InputError(f"L has {matrix.nnz} entries, and the limit is {_MOST_ENTRIES}")
     matrix.eliminate_zeros()
+    mirror = matrix.T.tocsr()
+    if all(
+        np.array_equal(getattr(matrix, a), getattr(mirror, a))
+        for a in ("indptr", "indices", "data")
+    ):
+        return matrix, values.dtype, True
     skew = (
-        abs(matrix - matrix.T) - inputs.rounding_level(values.dtype) * abs(matrix + matrix.T)
+        abs(matrix - mirror) - inputs.rounding_level(values.dtype) * abs(matrix + mirror)
     ).tocoo()
     if (wrong := skew.data > 0).any():
         i, j = int(skew.row[wrong.argmax()]), int(skew.col[wrong.argmax()])
         raise inputs.asymmetry_error("L", i, j, matrix[i, j] - matrix[j, i])
-    return matrix, values.dtype
+    return matrix, values.dtype, False
 
 
 def _graph_laplacian(graph: Any) -> scipy.sparse.csr_array:
@@ -124,22 +177,16 @@ def _graph_laplacian(graph: Any) -> scipy.sparse.csr_array:
     return scipy.sparse.diags_array((half + half.T).sum(axis=1)) - half - half.T
 
 
-def _accurate_sums(keys: Array, values: Array, size: int) -> Array:
-    """Sums by key, with each value split so that its leading part adds up exactly."""
-    grid = np.ldexp(2.0, np.frexp(sum_by(keys, abs(values), size))[1].clip(None, 1021))[keys]
-    leading = (values + grid) - grid
-    return sum_by(keys, leading, size) + sum_by(keys, values - leading, size)
-
-
-def _check_dominance(entries: Any, excess: Array, dtype: np.dtype[Any]) -> Array:
+def _check_dominance(matrix: Any, excess: Array, total: Array, dtype: np.dtype[Any]) -> Array:
     """Refuse a row that is short by more than rounding. Returns which excesses may be rounding."""
-    n, sizes = len(excess), abs(entries.data)
-    count, total = np.bincount(entries.row, minlength=n), sum_by(entries.row, sizes, n)
+    n, count = len(excess), np.diff(matrix.indptr)
     epsilon = max(float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0, 2.0**-52)
     # Summing a row in its own type rounds once for each entry.
     allowed = epsilon * count * total
     if (abs(excess) > allowed).any():
-        allowed += sum_by(entries.row, _last_place(sizes, epsilon) / 2, n)
+        allowed += sum_by(
+            np.repeat(np.arange(n), count), _last_place(abs(matrix.data), epsilon) / 2, n
+        )
     if (short := excess < -np.maximum(allowed, inputs.rounding_level(dtype) * total / 2)).any():
         row = int(short.argmax())
         raise InputError(

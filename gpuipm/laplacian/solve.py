@@ -73,10 +73,10 @@ def solve_laplacian(
             f"L must be n x n, and b of length n or n x k, not {(n, n)} and {given.shape}"
         )
     epsilon = float(np.finfo(b.dtype if b.dtype.kind == "f" else np.float64).eps)
-    columns = to_host(given).reshape(n, given.size // n).T
+    columns = to_host(given).reshape(n, given.size // n).T.copy()
 
     def solve(engine: Backend) -> tuple[LaplacianResult, float]:
-        solver = Solver(engine, matrix, tol, max_iterations)
+        solver = Solver(engine, matrix, tol, max_iterations, len(columns))
         found = [solver.solve(c, _CENTRING_ROUNDINGS * epsilon * abs(c)) for c in columns]
         residual = max((each.residual for each in found), default=0.0)
         result = LaplacianResult(
@@ -88,7 +88,7 @@ def solve_laplacian(
         )
         return result, max((each.stray for each in found), default=0.0)
 
-    work = WORK_PER_EDGE * len(matrix.weights)
+    work = WORK_PER_EDGE * matrix.links.nnz / 2
     result, stray = run_on(choose_backend(backend, work=work, data=to_module(xp, given)), solve)
     if not result.converged:
         cause = "the rounding of x"

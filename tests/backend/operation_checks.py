@@ -2,14 +2,11 @@
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from gpuipm.backend import selfcheck
 from gpuipm.backend.arrays import to_host
 from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.structures import Csr
-from gpuipm.laplacian.elimination import Eliminator
-from gpuipm.laplacian.graph import Graph
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.layout import Group
 from gpuipm.sdp.model.terms import Terms, plan_schur
@@ -102,47 +99,9 @@ def pair_sums(engine, count, width):
     return close(out, 1 + np.bincount(places, V[first] * V[second] @ signs, 9))
 
 
-def _graph(n, edges):
-    rng = np.random.default_rng(n)
-    tails = rng.integers(n, size=edges)
-    heads = (tails + rng.integers(1, max(n, 2), size=edges)) % n
-    weights, ground = 10 ** rng.uniform(-1, 1, edges), rng.random(n) * 0.01
-    return tails, heads, weights, ground, rng.standard_normal(n)
-
-
-def laplacian_product(engine, n, edges):
-    tails, heads, weights, ground, x = _graph(n, edges)
-    incidence = np.eye(n)[tails] - np.eye(n)[heads]
-    laplacian = Graph(engine, n, tails, heads).laplacian(engine.put(weights), engine.put(ground))
-    return close(
-        laplacian.times(engine.put(x)), incidence.T @ (weights * (incidence @ x)) + ground * x
-    )
-
-
-def preconditioner(engine, n, edges):
-    tails, heads, weights, ground, b = _graph(n, edges)
-    factor = Eliminator(n, tails, heads).factorize(weights, ground)
-    upper = scipy.sparse.eye_array(n) - scipy.sparse.csr_array(factor.shares.arrays[::-1], (n, n))
-    half = spsolve_triangular(upper.T.tocsr(), b[factor.order])
-    expected = np.empty(n)
-    expected[factor.order] = spsolve_triangular(upper, factor.inverse_pivots * half, lower=False)
-    return close(engine.preconditioner(factor)(engine.put(b)), expected)
-
-
 def reductions(engine, n):
     x = np.random.default_rng(n).standard_normal(n)
     return close(engine.each(selfcheck.extent, n, engine.put(x)), np.array([x @ x, max(x), min(x)]))
-
-
-def cg_updates(engine, n):
-    x, r, p, q = np.random.default_rng(n).standard_normal((4, n))
-    X, R, P, Q, two, four = map(
-        engine.put, [x.copy(), r.copy(), p.copy(), q, np.array(2.0), np.array(4.0)]
-    )
-    engine.cg_advance(X, R, P, Q, two, four)
-    engine.cg_advance(X, R, P, Q, two, 0 * four)
-    engine.cg_turn(P, R, four, two)
-    return close(engine.xp.stack([X, R, P]), np.array([x + p / 2, r - q / 2, r - q / 2 + 2 * p]))
 
 
 def score_flips(engine, signings, m, n):
@@ -157,10 +116,7 @@ def score_flips(engine, signings, m, n):
 CASES = [
     *[(sparse_factor, *size) for size in [(1, 0), (9, 3), (33, 50), (70, 900)]],
     *[(pair_sums, *size) for size in [(1, 1), (33, 3), (6000, 2)]],
-    *[(laplacian_product, *size) for size in [(1, 0), (31, 40), (33, 600), (900, 1000)]],
-    *[(preconditioner, *size) for size in [(1, 0), (31, 40), (33, 300), (4000, 3000)]],
     *[(reductions, n) for n in [1, 300, 5000]],
-    *[(cg_updates, n) for n in [0, 1, 31, 33, 1000]],
     *[(score_flips, *size) for size in [(0, 2, 2), (1, 1, 1), (2, 0, 3), (3, 31, 33), (2, 33, 70)]],
     *[(congruence, *size) for size in [(0, 1, 3), (1, 1, 1), (4, 1, 31), (5, 1, 32), (2, 2, 33)]],
     *[(congruence, *size) for size in [(33, 31, 2), (1, 1100, 1), (9, 3, 13), (1, 1, 70)]],

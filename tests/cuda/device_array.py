@@ -2,6 +2,7 @@
 
 import operator
 import weakref
+from collections import Counter
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -23,6 +24,8 @@ class Machine:
     #: Times the host waited, and the bytes of each transfer in either direction.
     waits: int = 0
     transfers: list = field(default_factory=list)
+    #: The launches of each kernel.
+    kernels: Counter = field(default_factory=Counter)
     #: If a list, launches are recorded in it.
     launches: list | None = None
     #: Run blocks, and threads, last to first.

@@ -24,6 +24,8 @@ AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None
 
 #: A fused kernel works with blocks of any size, and the sanitizers are slow with many threads.
 FEW_THREADS = 4
+#: The fused functions that run on the host alone.
+HOST_ONLY = ("reduction_", "exact_", "matrix_", "incidence_look_across")
 _BUILT = HERE.parents[1] / ".pytest_cache" / "kernels"
 
 
@@ -40,8 +42,9 @@ def fused_functions():
 
 @functools.cache
 def kernels():
-    """Those of the files, and those of fused functions."""
-    return launcher.kernels() | {k.name: k for k in map(launcher.fused_kernel, fused_functions())}
+    """Those of the files, and those of fused functions that a device may be given."""
+    fused = map(launcher.fused_kernel, fused_functions())
+    return launcher.kernels() | {k.name: k for k in fused if not k.name.startswith(HOST_ONLY)}
 
 
 def sources():
@@ -109,7 +112,7 @@ class Launch:
 
 @functools.cache
 def _sanitized(sanitizer, files):
-    return _build("threads.h", dict(files), 2, ["-O1", "-pthread", f"-fsanitize={sanitizer}"])
+    return _build("threads.h", dict(files), 2, ["-O0", "-pthread", f"-fsanitize={sanitizer}"])
 
 
 def sanitize(sanitizer, texts, launches):

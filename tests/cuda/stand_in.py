@@ -71,7 +71,7 @@ for _name, _arrays, _waits, *_keywords in [
     ("broadcast_to", 1, 0),
     ("concatenate", "list", 0, "axis"),
     ("count_nonzero", 1, 0),
-    ("cumsum", 1, 0),
+    ("cumsum", 1, 0, "dtype", "out"),
     ("dot", 2, 0),
     ("flatnonzero", 1, 1),
     ("matmul", 2, 0),
@@ -90,7 +90,7 @@ for _name, _arrays, _waits, *_keywords in [
 
 @offers("cupy.empty", "dtype")
 def empty(shape, dtype=np.float64):
-    return wrap(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -(2**40), dtype))
+    return wrap(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -(2**30), dtype))
 
 
 @offers("cupy.asarray")
@@ -174,6 +174,7 @@ class RawKernel:
         arguments = [
             np.atleast_1d(unwrap(a)) if isinstance(a, ndarray) else np.array(a) for a in args
         ]
+        machine.kernels[self.name] += 1
         if machine.launches is not None:
             machine.launches.append(emulator.Launch.record(self.name, *grid, *block, arguments))
         emulator.launch(self.name, self.code, *grid, *block, arguments, backwards=machine.backwards)

@@ -19,8 +19,6 @@ BOUNDS_CHECKS = [
     ("cholesky.cu", "smaller<Index>(per_tile, count - first)", "per_tile"),
     ("csr.cu", "if (row < rows) {", "{"),
     ("csr.cu", "row < rows && lane == 0", "lane == 0"),
-    ("laplacian.cu", "inside = row < rows;", "inside = true;"),
-    ("laplacian.cu", "row < rows && lane == 0", "lane == 0"),
     ("flips.cu", "if (j < n) {", "{"),
     ("supernodes.cu", "j < width ? signs[first[p] + j] * b[first[p] + j] : 0.0", "b[first[p] + j]"),
     ("reduce.cu", "j < width;", "j <= width;"),

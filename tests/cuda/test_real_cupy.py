@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS
+from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, kernels
 from tests.cuda import device_array, emulator, stand_in
+
+FILES = sorted({kernel.file for kernel in kernels().values()})
 
 
 @pytest.fixture(scope="module")
@@ -19,12 +21,20 @@ def cupy():
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
-@pytest.mark.parametrize("file", list(emulator.sources()))
+@pytest.mark.parametrize("file", [*FILES, "fused"])
 def test_compiles_without_spills(cupy, file, architecture):
+    """Fused kernels are compiled together, since NVRTC takes long to start."""
+    own = [
+        k
+        for k in emulator.kernels().values()
+        if k.file == file or (file == "fused" and k.file not in FILES)
+    ]
+    texts = {k.source for k in own}
+    source = "\n".join(f"namespace part_{i} {{\n{text}\n}}" for i, text in enumerate(sorted(texts)))
     nvrtc = cupy.cuda.nvrtc
     if int(architecture[3:]) not in nvrtc.getSupportedArchs() and not os.environ.get("CI"):
         pytest.skip(f"this NVRTC is too old for {architecture}")
-    program = nvrtc.createProgram(emulator.sources()[file], file, [], [])
+    program = nvrtc.createProgram(source, file, [], [])
     try:
         nvrtc.compileProgram(
             program, [*COMPILE_OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"]
@@ -34,7 +44,7 @@ def test_compiles_without_spills(cupy, file, architecture):
     log = nvrtc.getProgramLog(program)
     assert nvrtc.getCUBIN(program)
     assert "warning" not in log
-    names = {kernel.name for kernel in emulator.kernels().values() if kernel.file == file}
+    names = {kernel.name for kernel in own}
     assert set(re.findall(r"entry function '(\w+)'", log)) == names
     spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
     assert spills == ["0"] * 2 * len(names)

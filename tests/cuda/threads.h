@@ -5,6 +5,7 @@
 // place of an earlier argument that is the same array.
 #include <cstdio>
 #include <cstdlib>
+#include <list>
 #include <pthread.h>
 #include <sanitizer/asan_interface.h>
 #include <thread>
@@ -12,9 +13,8 @@
 
 #include "emulator.h"
 
-static thread_local Dim threadIdx, blockIdx;
+static thread_local Dim threadIdx, blockIdx, gridDim;
 static thread_local pthread_barrier_t* barrier;
-static Dim gridDim;
 
 // Two barriers take turns. With one, a thread that ran ahead to the next wait would seem to the
 // sanitizer to have synchronised with those still waking from the last, which hides races.
@@ -34,21 +34,29 @@ static char* allocate_between_margins(std::size_t bytes) {
     return start;
 }
 
-static void launch(const char* name, int blocks, int threads, void** arguments) {
-    gridDim.x = blocks;
+struct Launch {
+    std::string name;
+    int blocks;
+    std::vector<void*> arrays, arguments;
+};
+
+// Starting a thread is slow under a sanitizer, so one set of them makes all the launches.
+static void replay(int threads, std::list<Launch>& launches) {
     pthread_barrier_t barriers[2][2];
     std::vector<std::thread> running;
-    for (int team = 0; team < 2 && team < blocks; ++team) {
+    for (int team = 0; team < 2; ++team) {
         for (auto& one : barriers[team]) pthread_barrier_init(&one, nullptr, threads);
-        const Entry entry = entries[team].at(name);
         for (int t = 0; t < threads; ++t) {
-            running.emplace_back([=, &barriers] {
+            running.emplace_back([=, &barriers, &launches] {
                 threadIdx.x = t;
                 barrier = barriers[team];
-                for (int b = team; b < blocks; b += 2) {
-                    blockIdx.x = b;
-                    entry(arguments);
-                    __syncthreads();
+                for (Launch& launch : launches) {
+                    gridDim.x = launch.blocks;
+                    for (int b = team; b < launch.blocks; b += 2) {
+                        blockIdx.x = b;
+                        entries[team].at(launch.name)(launch.arguments.data());
+                        __syncthreads();
+                    }
                 }
             });
         }
@@ -57,21 +65,22 @@ static void launch(const char* name, int blocks, int threads, void** arguments) 
 }
 
 int main() {
+    std::map<int, std::list<Launch>> by_threads;
     char name[100];
     int blocks, threads, count;
     while (std::scanf("%99s %d %d %d", name, &blocks, &threads, &count) == 4) {
-        std::vector<void*> buffers(count), arrays(count), arguments(count);
+        const std::vector<void*> unset(count);
+        Launch& launch = by_threads[threads].emplace_back(Launch{name, blocks, unset, unset});
         for (int i = 0; i < count; ++i) {
             int kind;
             std::size_t bytes;
             if (std::scanf("%d %zu", &kind, &bytes) != 2 || std::getchar() != '\n') return 3;
-            buffers[i] = allocate_between_margins(bytes);
-            if (std::fread(buffers[i], 1, bytes, stdin) != bytes) return 3;
-            arrays[i] = buffers[kind < 0 ? i : kind];
-            arguments[i] = kind == -2 ? buffers[i] : &arrays[i];
+            char* buffer = allocate_between_margins(bytes);
+            if (std::fread(buffer, 1, bytes, stdin) != bytes) return 3;
+            launch.arrays[i] = kind < 0 ? buffer : launch.arrays[kind];
+            launch.arguments[i] = kind == -2 ? static_cast<void*>(buffer) : &launch.arrays[i];
         }
-        launch(name, blocks, threads, arguments.data());
-        for (void* buffer : buffers) std::free(static_cast<char*>(buffer) - MARGIN);
     }
+    for (auto& [size, launches] : by_threads) replay(size, launches);
     return 0;
 }

@@ -1,6 +1,9 @@
 """Small solves that between them launch every fused kernel. Each returns arrays of its answer."""
 
 import gpuipm
+from gpuipm.backend.selection import cuda_backend
+from gpuipm.backend.selfcheck import compare_with_cpu
+from tests.laplacian.test_solve import hub_laplacian
 from tests.sdp.methods.test_low_rank import fixed_diagonal
 
 
@@ -9,4 +12,19 @@ def low_rank():
     return [gpuipm.solve_sdp(problem, method="low-rank", backend="cuda", max_iterations=0).y]
 
 
-WORKLOADS = [low_rank]
+def flow():
+    """Large enough for a coarse level, with a long row at each terminal."""
+    result = gpuipm.max_flow(*gpuipm.gallery.image_network(23, 23), backend="cuda")
+    return [result.flow, [record.value for record in result.history]]
+
+
+def laplacian():
+    L = hub_laplacian(700, 1)
+    return [gpuipm.solve_laplacian(L, L @ range(700), tol=0.01, backend="cuda").x]
+
+
+def self_check():
+    return [[comparison.difference for comparison in compare_with_cpu(cuda_backend())]]
+
+
+WORKLOADS = [self_check, low_rank, flow, laplacian]

@@ -38,14 +38,15 @@ def as_arcs(network, source, sink):
     return list(zip(*columns, strict=True)), source, sink
 
 
+@pytest.mark.parametrize("method", ["primal-dual", "push-relabel"])
 @pytest.mark.parametrize("first", range(0, 700, 100))
-def test_random_networks(first):
+def test_random_networks(first, method):
     for seed in range(first, first + 100):
         arcs, n = random_arcs(seed)
-        solve_and_check(arcs, 0, n - 1, nodes=n, directed=seed % 3 > 0)
+        solve_and_check(arcs, 0, n - 1, nodes=n, directed=seed % 3 > 0, method=method)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", ["potential", "weighted"])
 @pytest.mark.parametrize("seed", range(14))
 def test_random_networks_by_the_thesis(method, seed):
     arcs, n = random_arcs(seed)
@@ -86,6 +87,7 @@ ODD = {
     ],
     "huge but not binding": [(0, 2, 2**63 - 1), (0, 2, 10**30), (2, 3, 3), (3, 1, 2**63 - 1)],
     "tiny": [(0, 2, 1e-300), (2, 1, 3e-300), (0, 1, 1e-305)],
+    "subnormal": [(0, 2, 5e-324), (2, 1, 1e-310), (0, 1, 2e-323)],
     "vast": [(0, 2, 1e300), (2, 1, 1.7e308), (0, 1, 1e295)],
 }
 
@@ -104,6 +106,8 @@ def test_odd_networks(backend, name, directed):
         gallery.genrmf_network(6, 3),
         gallery.genrmf_network(2, 25),
         gallery.matching_network(80),
+        gallery.image_network(12, 14),
+        gallery.pit_network(6, 4),
     ],
 )
 def test_families_are_solved_from_inside(backend, problem):
@@ -130,15 +134,15 @@ def test_outlying_edges_do_not_hold_up_the_steps(shape, decades):
     assert result.iterations <= 6 + 1.25 * decades
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", ["potential", "weighted"])
 def test_the_thesis_on_every_back_end(backend, method):
     result = solve_and_check(ODD["parallel and antiparallel"], 0, 1, method=method, backend=backend)
     assert result.interior_value >= 0.99 * result.value
 
 
 def test_rounding_leaves_little_to_finish(monkeypatch):
-    def spy(n, tails, heads, *rest):
-        flow = round_flow(n, tails, heads, *rest)
+    def spy(n, node_at, *rest):
+        flow, (tails, heads) = round_flow(n, node_at, *rest), node_at.reshape(-1, 2).T
         balance = np.bincount(heads, flow, n + 2) - np.bincount(tails, flow, n + 2)
         delivered.append(balance[n + 1] + np.minimum(balance[:n], 0).sum())
         return flow
@@ -204,10 +208,12 @@ def test_a_limit_still_gives_the_exact_answer():
 )
 def test_a_wrong_flow_is_never_returned(monkeypatch, fault, message):
     cross_over = crossover.cross_over
-    monkeypatch.setattr(
-        "gpuipm.flow.solve.cross_over",
-        lambda *arguments: np.r_[fault(cross_over(*arguments)[:3]), 2 * (message != "not maximum")],
-    )
+
+    def faulty(*arguments):
+        found = cross_over(*arguments)
+        return found._replace(flow=np.r_[fault(found.flow[:3]), 2 * (message != "not maximum")])
+
+    monkeypatch.setattr("gpuipm.flow.solve.cross_over", faulty)
     with pytest.raises(RuntimeError, match=message):
         gpuipm.max_flow(FlowNetwork([0, 2, 3, 3], [2, 3, 2, 1], [2, 5, 5, 2]), 0, 1)
 
@@ -238,9 +244,24 @@ def test_bad_input_is_named(network, terminals, message):
 @pytest.mark.parametrize("method", METHODS)
 def test_published_networks(method):
     # The thesis's methods take hundreds of steps, so they get only the smaller files here.
-    limit = inf if method == "primal-dual" else 4700
+    limit = inf if method in ("primal-dual", "push-relabel") else 4700
     for row in shared_table("flow/SOURCES.tsv"):
         network, source, sink = gpuipm.read_dimacs(shared_file(f"flow/{row['file']}"))
         if network.num_arcs < limit:
             result = gpuipm.max_flow(network, source, sink, method=method)
             assert (result.value, result.stop_reason) == (int(row["optimum"]), "converged")
+
+
+def test_the_steps_stay_on_the_device(machine):
+    marks = []
+    result = gpuipm.max_flow(
+        *gallery.grid_network(70, 70),
+        backend="cuda",
+        callback=lambda _: marks.append((len(machine.transfers), machine.kernels.copy())),
+    )
+    (first, before), (last, after) = marks[0], marks[-1]
+    assert max(machine.transfers[first:last]) <= 16
+    in_cycles = ("smoothed_residual", "restrict", "correct", "multiply", "product", "advance")
+    launches = sum((after - before)[f"multigrid_{name}"] for name in in_cycles)
+    iterations = sum(record.cg_iterations for record in result.history)
+    assert launches + 2 * iterations <= 14 * iterations  # Three a level, and a few more.

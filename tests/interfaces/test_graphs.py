@@ -123,3 +123,28 @@ def test_theta_of_a_long_odd_cycle_needs_nothing_dense():
     tracemalloc.stop()
     assert theta == pytest.approx(n * cosine / (1 + cosine), rel=1e-6)
     assert peak < 16 * n * n
+
+
+@pytest.mark.parametrize(("cutoff", "value"), [(2, 2), (2.5, 3), (0, 0), (9, 4), (np.inf, 4)])
+def test_cutoff(cutoff, value):
+    graph = nx.complete_graph(5)
+    assert nx.edge_connectivity(graph, 0, 4, flow_func=flow_func, cutoff=cutoff) == value
+
+
+def test_paths_are_short_and_all_cuts_are_found():
+    graph = nx.gnp_random_graph(100, 0.1, seed=42)
+    paths = [list(nx.node_disjoint_paths(graph, 0, 99, flow_func=f)) for f in (flow_func, None)]
+    assert sum(map(len, paths[0])) <= 1.2 * sum(map(len, paths[1]))
+    ours, theirs = (
+        set(map(frozenset, nx.all_node_cuts(graph, flow_func=f))) for f in (flow_func, None)
+    )
+    assert ours == theirs
+
+
+def test_changes_to_a_residual_network_are_seen():
+    graph = nx.DiGraph([(0, 1, {"capacity": 3}), (1, 2, {"capacity": 2}), (0, 2, {"capacity": 1})])
+    R = flow_func(graph, 0, 2)
+    R[1][2]["capacity"] = 5
+    assert flow_func(graph, 0, 2, residual=R).graph["flow_value"] == 4
+    R.remove_edges_from([(0, 2), (2, 0)])
+    assert flow_func(graph, 0, 2, residual=R).graph["flow_value"] == 3

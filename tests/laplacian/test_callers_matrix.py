@@ -86,11 +86,11 @@ def test_b_centred_in_float32():
 
 
 @pytest.mark.parametrize("count", [1, 3])
-def test_columns_share_one_factor(backend, monkeypatch, count):
-    from gpuipm.laplacian.elimination import Eliminator
+def test_columns_share_one_set_up(backend, monkeypatch, count):
+    from gpuipm.laplacian.inverse import Inverse
 
-    calls, factorize = [], Eliminator.factorize
-    monkeypatch.setattr(Eliminator, "factorize", lambda *a: calls.append(1) or factorize(*a))
+    calls, set_up = [], Inverse.__init__
+    monkeypatch.setattr(Inverse, "__init__", lambda *a: calls.append(1) or set_up(*a))
     L = grid_laplacian(6, 6, decades=2)
     b = L @ np.random.default_rng(0).standard_normal((36, count)) * 1e6 ** np.arange(count)
     result = solve(L, b, backend=backend)

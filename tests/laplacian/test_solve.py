@@ -6,11 +6,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
 
 import gpuipm
-from gpuipm.backend.arrays import on_device
-from gpuipm.backend.selection import cuda_backend
-from gpuipm.laplacian.cg import conjugate_gradients
-from gpuipm.laplacian.elimination import Eliminator
-from gpuipm.laplacian.graph import Graph
+from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.laplacian.aggregation import Laplacian, coarsen, survey
+from gpuipm.laplacian.multigrid import Multigrid, Norm
 
 
 def grid_edges(*shape):
@@ -49,14 +47,72 @@ def test_weights_that_span_twelve_decades(backend, shape):
     assert result.iterations <= 40
 
 
-def test_light_edges_stay_out_of_the_factor_and_its_rows_still_sum_to_one():
-    tails, heads = grid_edges(12, 12, 12)
-    weights = np.where(heads - tails == 1, 1.0, 1e-6)
-    factor = Eliminator(12**3, tails, heads).factorize(weights, np.zeros(12**3))
-    shares = sp.csr_array(factor.shares.arrays[::-1], shape=(12**3,) * 2)
-    np.testing.assert_allclose(shares.sum(axis=1)[factor.inverse_pivots > 0], 1)
-    # The heavy edges are paths, whose exact factor has at most two entries a row.
-    assert np.median((shares > 0).sum(axis=1)) <= 2
+def hub_laplacian(n, decades):
+    rng = np.random.default_rng(n)
+    tails = np.repeat(np.arange(1, n), 2)
+    heads = (tails * rng.random(len(tails)) ** 6).astype(int)
+    half = sp.csr_array((10 ** rng.uniform(0, decades, len(tails)), (tails, heads)), (n, n))
+    return laplacian(half + half.T).tocsr()
+
+
+def on(engine, L, ground):
+    W = sp.csr_array(sp.diags_array(L.diagonal()) - L).astype(np.float32)
+    W.eliminate_zeros()
+    pointers, columns = (engine.put(a.astype(np.int32)) for a in (W.indptr, W.indices))
+    return Laplacian(engine.runs(pointers), columns, engine.put(W.data), engine.put(ground))
+
+
+def as_matrix(L):
+    pointers, columns, weights, ground = map(to_host, (L.runs.pointers, *L[1:]))
+    W = sp.csr_array((weights.astype(float), columns, pointers), (len(ground),) * 2)
+    return (sp.diags_array(W.sum(axis=1) + ground) - W).toarray()
+
+
+GRAPHS = [lambda: grid_laplacian(30, 25, decades=3), lambda: hub_laplacian(1500, 2)]
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_the_coarse_graph_is_the_galerkin_product(engine, graph):
+    n = (L := graph()).shape[0]
+    fine = on(engine, L, 50.0 * (np.arange(n) % 7 == 3))
+    clusters, coarse = coarsen(engine, fine, survey(engine, fine))
+    P = np.eye(clusters.size + 1)[to_host(clusters.label), :-1]
+    assert 0 < clusters.size < n / 2
+    np.testing.assert_allclose(as_matrix(coarse), P.T @ as_matrix(fine) @ P, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_a_residual_is_routed_exactly(engine, graph):
+    n, rng = (L := graph()).shape[0], np.random.default_rng(0)
+    fine, b = on(engine, L, 50.0 * (np.arange(n) % 97 == 3)), rng.normal(size=n)
+    solver, x = Multigrid(engine, fine), engine.xp.zeros(n)
+    solver.solve(engine.put(b), x, 0.0, 1, norm=Norm.SUM)
+    inherited, leak, parent, pull = map(to_host, solver.route_residual())
+    i, j = np.repeat(np.arange(n), np.diff(to_host(fine.runs.pointers))), to_host(fine.columns)
+    flow = to_host(fine.weights) * (
+        inherited + pull[i] * (parent[i] == j) - pull[j] * (parent[j] == i)
+    )
+    matrix = sp.csr_array((flow, (i, j)), (n, n))
+    assert abs(matrix + matrix.T).max() < 1e-12
+    out = matrix.sum(axis=1) + leak * to_host(fine.ground)
+    np.testing.assert_allclose(out + as_matrix(fine) @ to_host(x), b, atol=1e-5)
+
+
+@pytest.mark.parametrize("decades", [0, 12])
+def test_hubs(backend, decades):
+    L = hub_laplacian(3000, decades)
+    result = gpuipm.solve_laplacian(L, L @ np.sin(np.arange(3000)), backend=backend)
+    assert result.residual <= 1e-8
+    assert result.iterations <= 40
+
+
+@pytest.mark.parametrize("decades", [0, 12, 24])
+def test_many_columns_go_through_a_factor(decades):
+    L = sp.block_diag([grid_laplacian(30, 30, decades=decades), grid_laplacian(9)], format="csr")
+    b = L @ np.random.default_rng(0).normal(size=(909, 6))
+    result = gpuipm.solve_laplacian(L, b)
+    assert (np.linalg.norm(L @ result.x - b, axis=0) <= 1e-8 * np.linalg.norm(b, axis=0)).all()
+    assert decades or result.iterations == 1
 
 
 def test_trivial_systems():
@@ -98,15 +154,3 @@ def test_device_arrays_in_device_arrays_out(cuda):
     )
     assert on_device(result.x)
     assert result.x.tolist() == [0.25, -0.25]
-
-
-def test_the_loop_stays_on_the_device(machine):
-    engine, (tails, heads) = cuda_backend(), grid_edges(20, 20)
-    system = Graph(engine, 400, tails, heads).laplacian(
-        engine.xp.ones(len(tails)), engine.xp.full(400, 1e-3)
-    )
-    b = engine.put(np.random.default_rng(0).standard_normal(400))
-    machine.waits, machine.transfers = 0, []
-    _, iterations = conjugate_gradients(system, b, lambda r: engine.dot(r, r), 1e-20, 100)
-    assert 8 <= iterations < 100
-    assert machine.transfers == [8] * machine.waits == [8] * (iterations // 4 + 1)

@@ -9,7 +9,7 @@ passed as its transpose, with no copy, and its lower triangle is then BLAS's upp
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from scipy.linalg import blas, lapack
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.cpu import fusing, loops, panels
-from gpuipm.backend.cpu.compiled import on_every_core
+from gpuipm.backend.cpu import loops, panels
 from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
-from gpuipm.backend.fused import Fused
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
+from gpuipm.backend.cpu.fusing import calls
+from gpuipm.backend.cpu.threads import on_every_core
+from gpuipm.backend.fused import Fused, Ints, Runs
+from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 from gpuipm.memory import require_host_memory
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
@@ -114,8 +115,21 @@ class CpuBackend(Backend):
     def floats(self, *scalars: Any) -> list[float]:
         return [float(scalar) for scalar in scalars]
 
-    def each(self, function: Fused, count: int, *arguments: Any) -> Array:
-        return fusing.run(function, count, arguments)
+    def bind(
+        self, function: Fused, count: int, *arguments: Any, out: Array | None = None
+    ) -> Callable[[], object]:
+        return calls.Call(function, count, arguments, out)
+
+    def chain(self, bound: Sequence[Any]) -> Callable[[], object]:
+        return calls.chain(bound)
+
+    def runs(self, pointers: Ints) -> Runs:
+        return Runs(pointers, pointers[:0], 0)
+
+    def group(self, keys: Ints, count: int) -> tuple[Ints, Ints]:
+        pointers, order = np.zeros(count + 2, np.int32), np.empty(len(keys), np.int32)
+        loops.sort_by_counting(keys, pointers, order)
+        return pointers[:-1], order
 
     def dot(self, a: Array, b: Array) -> Any:
         # A NumPy scalar divides by zero as a device scalar does; a Python float would raise.
@@ -314,29 +328,6 @@ class CpuBackend(Backend):
         supernodal.solve(*plan.layout, plan.signs, factor, x)
         out[plan.order] = x
         return out
-
-    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
-        out = np.empty(len(x))
-        loops.laplacian_product(*adjacency.arrays, ground, x, out)
-        return out
-
-    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
-        arrays = factor.order, *factor.shares.arrays, factor.inverse_pivots
-
-        def solve(b: Array) -> Array:
-            out = np.empty(len(b))
-            loops.solve_eliminated(*arrays, b, np.empty(len(b)), out)
-            return out
-
-        return solve
-
-    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
-        if curvature > 0:
-            loops.cg_advance(x, r, p, q, float(rho / curvature))
-
-    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
-        p *= rho / previous if previous > 0 else 0.0
-        p += z
 
     def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
         changes, images = 2 * signs * scale[:, None], images * scale[:, None]

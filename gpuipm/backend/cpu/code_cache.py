@@ -22,7 +22,7 @@ def cached_dispatcher(
     Numba's own thread pool would compete with BLAS's, so it is never used.
     """
     jit: Any = numba.njit
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True} | options
     dispatcher = jit(**options)(function)
     dispatcher._cache = _EveryFolder(function, on_load)
     return dispatcher

@@ -5,13 +5,8 @@ a `tiered` loop starts out as plain Python, and is compiled once that no longer 
 """
 
 import functools
-import os
-import threading
 import time
-import weakref
 from collections.abc import Callable
-from queue import SimpleQueue
-from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -22,7 +17,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SMALL_CALL = 20_000
 #: Seconds that one loop may spend being interpreted, which is about what compiling it takes.
 _ALLOWANCE = 0.4
-_TEAMS = threading.local()
 
 
 class Loop:
@@ -112,60 +106,3 @@ def tiered(function: F) -> F:
     """
     loop: Any = TieredLoop(function)
     return loop
-
-
-def on_every_core(work: Callable[[int, int], None], most: float) -> None:
-    """Run work(share, shares) for each share, on as many threads as the BLAS has, up to `most`.
-
-    Each calling thread has helpers of its own, which sleep between calls, and end with it.
-    """
-    shares = max(1, min(_blas_pool().num_threads, int(most))) if most >= 2 else 1
-    if shares == 1:
-        return work(0, 1)
-    if getattr(_TEAMS, "process", None) != os.getpid():  # Threads do not survive a fork.
-        _TEAMS.process, _TEAMS.helpers = os.getpid(), []
-    # They are taken out meanwhile, so that one which an interrupt leaves at work is not used again.
-    helpers, _TEAMS.helpers = _TEAMS.helpers, []
-    helpers += [_Helper() for _ in range(len(helpers), shares - 1)]
-    for share in range(1, shares):
-        helpers[share - 1].tasks.put(functools.partial(work, share, shares))
-    work(0, shares)
-    errors = [helper.errors.get() for helper in helpers[: shares - 1]]
-    _TEAMS.helpers = helpers
-    for error in filter(None, errors):
-        raise error
-    return None
-
-
-class _Helper:
-    """A thread that answers each task with its error, or None. An executor takes twice as long."""
-
-    def __init__(self) -> None:
-        self.tasks: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self.errors: SimpleQueue[Exception | None] = SimpleQueue()
-        threading.Thread(target=_serve, args=(self.tasks, self.errors), daemon=True).start()
-        weakref.finalize(self, self.tasks.put, None)
-
-
-def _serve(tasks: SimpleQueue[Any], errors: SimpleQueue[Exception | None]) -> None:
-    while (task := tasks.get()) is not None:
-        try:
-            task()
-            del task  # It holds the caller's arrays.
-        except Exception as error:
-            errors.put(error)
-        else:
-            errors.put(None)
-
-
-@functools.cache
-def _blas_pool() -> Any:
-    """Its `num_threads` follows the caller's limits, whether set by a variable or at run time."""
-    import threadpoolctl
-
-    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-    return max(
-        pools,
-        key=lambda pool: pool.num_threads,
-        default=SimpleNamespace(num_threads=os.cpu_count() or 1),
-    )

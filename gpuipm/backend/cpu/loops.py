@@ -63,61 +63,16 @@ def add_pairs(
 
 
 @tiered
-def laplacian_product(
-    pointers: Array, columns: Array, weights: Array, ground: Array, x: Array, out: Array
-) -> None:
-    """L x. Differences come first, so that heavy edges' rounding does not drown light ones."""
-    for row in range(len(x)):
-        total = ground[row] * x[row]
-        for entry in range(_at(pointers[row]), _at(pointers[row + 1])):
-            total += weights[entry] * (x[row] - x[_at(columns[entry])])
-        out[row] = total
-
-
-@tiered
-def solve_eliminated(
-    order: Array,
-    pointers: Array,
-    columns: Array,
-    shares: Array,
-    inverse_pivots: Array,
-    b: Array,
-    x: Array,
-    out: Array,
-) -> None:
-    """Solve with an Elimination, four entries at a time, so that their loads overlap."""
-    n = len(b)
-    for k in range(n):
-        x[k] = b[_at(order[k])]
-    for k in range(n):
-        value = x[k]
-        for e in range(pointers[k], pointers[k + 1], 4):
-            p = columns[_at(e)]
-            q = columns[_at(e + 1)]
-            r = columns[_at(e + 2)]
-            s = columns[_at(e + 3)]
-            x[_at(p)] += shares[_at(e)] * value
-            x[_at(q)] += shares[_at(e + 1)] * value
-            x[_at(r)] += shares[_at(e + 2)] * value
-            x[_at(s)] += shares[_at(e + 3)] * value
-    for k in range(n - 1, -1, -1):
-        value = inverse_pivots[k] * x[k]
-        for e in range(pointers[k], pointers[k + 1], 4):
-            p = columns[_at(e)]
-            q = columns[_at(e + 1)]
-            r = columns[_at(e + 2)]
-            s = columns[_at(e + 3)]
-            value += shares[_at(e)] * x[_at(p)] + shares[_at(e + 1)] * x[_at(q)]
-            value += shares[_at(e + 2)] * x[_at(r)] + shares[_at(e + 3)] * x[_at(s)]
-        x[k] = out[_at(order[k])] = value
-
-
-@tiered
-def cg_advance(x: Array, r: Array, p: Array, q: Array, step: float) -> None:
-    """x += step p and r -= step q."""
-    for i in range(len(x)):
-        x[i] += step * p[i]
-        r[i] -= step * q[i]
+def sort_by_counting(keys: Array, pointers: Array, order: Array) -> None:
+    """As `Backend.group`. `pointers` starts as zeros, and has one to spare."""
+    for key in keys:
+        pointers[_at(key + 2)] += 1
+    for k in range(2, len(pointers)):
+        pointers[k] += pointers[k - 1]
+    for i in range(len(keys)):
+        place = _at(keys[i] + 1)
+        order[_at(pointers[place])] = i
+        pointers[place] += 1
 
 
 @compiled

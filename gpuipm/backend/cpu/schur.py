@@ -12,8 +12,9 @@ or whole, as a product of two thin matrices, which suits many terms on a block f
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled, inner, on_every_core
+from gpuipm.backend.cpu.compiled import compiled, inner
 from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, load, store
+from gpuipm.backend.cpu.threads import on_every_core
 from gpuipm.backend.structures import SchurPlan
 
 _Sparse = tuple[Array, Array, Array]

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.backend.arrays import Array, run_pointers, stable_order
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cuda.launcher import TILE, Launcher, blocks_for, lanes_for
-from gpuipm.backend.fused.language import REDUCTIONS, Fused, flat_arguments
-from gpuipm.backend.structures import Csr, Elimination, SchurPlan, Supernodes
+from gpuipm.backend.cuda.translation import LONG_RUN
+from gpuipm.backend.fused.language import REDUCTIONS, Fused, Ints, Runs, flat_arguments
+from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.
@@ -39,7 +40,7 @@ class CudaBackend(Backend):
         self._cupyx = importlib.import_module("cupyx")
         self._cublas = importlib.import_module("cupy.cublas")
         self._linalg = importlib.import_module("cupyx.scipy.linalg")
-        self.launch, self._nothing = Launcher(self.xp, device), np.empty(0)
+        self.launch = Launcher(self.xp, device)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -73,20 +74,27 @@ class CudaBackend(Backend):
     def floats(self, *scalars: Any) -> list[float]:
         return [float(value) for value in self.xp.stack(scalars).get()] if scalars else []
 
-    def each(self, function: Fused, count: int, *arguments: Any) -> Array:
-        kinds, flat = function.reductions, flat_arguments(arguments)
+    def bind(
+        self, function: Fused, count: int, *arguments: Any, out: Array | None = None
+    ) -> Callable[[], object]:
+        kinds, flat, bind = function.reductions, flat_arguments(arguments), self.launch.bind
         if not kinds:
-            self.launch(function, blocks_for(count), count, *flat)
-            return self._nothing
-        blocks = 1 if count <= _ONE_BLOCK else blocks_for(count)
-        partial = self.xp.empty(len(kinds) * blocks)
-        self.launch(function, blocks, count, *flat, partial)
-        if blocks == 1:
-            return partial
-        out = self.xp.empty(len(kinds))
+            return bind(function, blocks_for(count), count, *flat)
+        if count <= _ONE_BLOCK:
+            return bind(function, 1, count, *flat, out)
+        partial = self.xp.empty(len(kinds) * (blocks := blocks_for(count)))
         digits = sum(list(REDUCTIONS).index(kind) << 2 * k for k, kind in enumerate(kinds))
-        self.launch("finish_reductions", len(kinds), partial, out, len(kinds), blocks, digits)
-        return out
+        first = bind(function, blocks, count, *flat, partial)
+        second = bind("finish_reductions", len(kinds), partial, out, len(kinds), blocks, digits)
+        return lambda: (first(), second())
+
+    def runs(self, pointers: Ints) -> Runs:
+        long = self.xp.flatnonzero(pointers[1:] - pointers[:-1] > LONG_RUN)
+        return Runs(pointers, long.astype(np.int32), len(long))
+
+    def group(self, keys: Ints, count: int) -> tuple[Ints, Ints]:
+        order = stable_order(keys)
+        return run_pointers(keys[order], count).astype(np.int32), order.astype(np.int32)
 
     def dot(self, a: Array, b: Array) -> Any:
         return self.xp.dot(a.ravel(), b.ravel()) if a.size else self.xp.zeros(())
@@ -255,37 +263,6 @@ class CudaBackend(Backend):
             self.launch("solve_backward", blocks_for(len(panels), 1), *arrays, len(panels))
         b[plan.order] = x
         return b
-
-    def laplacian_product(self, adjacency: Csr, ground: Array, x: Array) -> Array:
-        n, out = len(x), self.xp.empty(len(x))
-        lanes = lanes_for(len(adjacency.values), n)
-        self.launch(
-            "laplacian_product", blocks_for(n * lanes), *adjacency.arrays, ground, x, out, n, lanes
-        )
-        return out
-
-    def preconditioner(self, factor: Elimination) -> Callable[[Array], Array]:
-        from gpuipm.backend.cuda.sweeps import (
-            schedule,
-        )  # Imported late, since it loads scipy.sparse.
-
-        sweeps = [self.put(sweep) for sweep in schedule(factor)]
-
-        def solve(b: Array) -> Array:
-            x = b.copy()
-            for sweep in sweeps:
-                arrays = *sweep.rows.arrays, sweep.targets, sweep.scale, sweep.levels, x
-                for blocks, *levels_and_lanes in sweep.launches:
-                    self.launch("sweep_levels", blocks, *arrays, *levels_and_lanes)
-            return x
-
-        return solve
-
-    def cg_advance(self, x: Array, r: Array, p: Array, q: Array, rho: Any, curvature: Any) -> None:
-        self.launch("cg_advance", blocks_for(len(x)), x, r, p, q, rho, curvature, len(x))
-
-    def cg_turn(self, p: Array, z: Array, rho: Any, previous: Any) -> None:
-        self.launch("cg_turn", blocks_for(len(p)), p, z, rho, previous, len(p))
 
     def score_flips(self, matrix: Array, images: Array, signs: Array, scale: Array) -> Array:
         scores, (m, n) = self.xp.empty(signs.shape), matrix.shape

@@ -6,6 +6,7 @@ through `Launcher`, which holds the arguments to the signature in the kernel's o
 
 import functools
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -90,6 +91,10 @@ class Launcher:
 
     def __call__(self, which: str | Fused, blocks: int, *arguments: Any) -> None:
         """Launch `blocks` blocks of THREADS threads. No blocks is no work."""
+        self.bind(which, blocks, *arguments)()
+
+    def bind(self, which: str | Fused, blocks: int, *arguments: Any) -> Callable[[], object]:
+        """That launch, checked now and to be made any number of times."""
         ready = self._ready.get(which)
         if ready is None or not self._are_plain(ready[1], arguments):
             kernel = kernels()[which] if isinstance(which, str) else fused_kernel(which)
@@ -99,8 +104,7 @@ class Launcher:
                 pairs = zip(kernel.parameters, arguments, strict=True)
                 kinds = tuple(p.dtype if p.is_array else type(value) for p, value in pairs)
                 ready = self._ready[which] = code, kinds
-        if blocks:
-            ready[0]((blocks,), (THREADS,), arguments)
+        return functools.partial(ready[0], (blocks,), (THREADS,), arguments) if blocks else tuple
 
     def _are_plain(self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]) -> bool:
         """A quick test that the arguments are of the kinds that were checked the first time."""

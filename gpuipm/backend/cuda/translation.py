@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,9 @@ C_TYPES = {
     "int32": "int",
     "bool": "bool",
 }
+
+#: A run of more places than this is shared by the threads of a block.
+LONG_RUN = 128
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "/", ast.Mod: "%",
@@ -32,10 +36,20 @@ _BUILT_IN = {
 _KERNEL = """
 KERNEL void {name}({parameters}) {{
     {start}
-    for (Index i = grid_thread(); i < count; i += grid_threads()) {name}_item({arguments});
+    for (Index i = grid_thread(); i < count; i += grid_threads()) {{
+        {if_short}{name}_item<false>({arguments});
+    }}{long_runs}
     {finish}
 }}
 """
+
+
+_IF_SHORT = "if ({runs}_pointers_[i + 1] - {runs}_pointers_[i] <= {most}) "
+_LONG_RUNS = """
+    for (Index k = blockIdx.x; k < {runs}_num_long_; k += gridDim.x) {{
+        const Index i = {runs}_long_[k];
+        if (i < count) {name}_item<true>({arguments});
+    }}"""
 
 
 def kernel_name(function: Function) -> str:
@@ -53,10 +67,14 @@ def kernel_text(function: Fused) -> str:
         *(f"t{k}" for k, _ in kinds),
     ]
     finish = "keep_reduced(t{0}, {1}, partial + {0} * gridDim.x + blockIdx.x);"
+    loops = [node.iter for node in function.body() if isinstance(node, ast.For)]
+    runs = "".join(re.findall(r"run_of\((\w+)_pointers", " ".join(map(ast.unparse, loops))))
+    fields = {"name": name, "arguments": ", ".join(arguments), "runs": runs, "most": LONG_RUN}
     kernel = _KERNEL.format(
-        name=name,
+        **fields,
+        if_short=_IF_SHORT.format(**fields) * bool(runs),
+        long_runs=_LONG_RUNS.format(**fields) * bool(runs),
         parameters=", ".join(parameters + ["double* partial"] * bool(kinds)),
-        arguments=", ".join(arguments),
         start=" ".join(f"double t{k} = {_number(REDUCTIONS[kind])};" for k, kind in kinds),
         finish=" ".join(finish.format(k, kind.upper()) for k, kind in kinds),
     )
@@ -90,16 +108,16 @@ class Writer:
 
     def text(self) -> str:
         """The definition."""
-        function, name = self.function, kernel_name(self.function)
+        function, name, prefix = self.function, kernel_name(self.function), ""
         parameters = [f"[[maybe_unused]] {declaration(p)}" for p in function.parameters]
         result = {float: "double", None: "void"}.get(
             function.python.__annotations__["return"], "Index"
         )
         if isinstance(function, Fused):
             parameters += [f"double& t{k}" for k in range(len(function.reductions))]
-            result, name = "void", f"{name}_item"
+            prefix, result, name = "template <bool SHARED>\n", "void", f"{name}_item"
         lines = [f"[[maybe_unused]] {self._type(v in self._real)} {v}_ = 0;" for v in self._locals]
-        head = f"__device__ inline {result} {name}({', '.join(parameters)})"
+        head = f"{prefix}__device__ inline {result} {name}({', '.join(parameters)})"
         return f"{head} {_braced([*lines, *map(self.statement, self.body)])}"
 
     def statement(self, node: ast.stmt) -> str:
@@ -124,6 +142,8 @@ class Writer:
                 goes_on = f"at {'>' if step.startswith('(-') else '<'} end"
                 head = f"for (Index at = {start}, end = {end}; {goes_on}; at += {step})"
                 return f"{head} {_braced([f'{name}_ = at;', *map(self.statement, body)])}"
+            case ast.For(ast.Name(name), ast.Call(ast.Name("run_of"), [pointers, *_, i]), body, []):
+                return self._shared_loop(name, f"{write(pointers)}[{write(i)}", body)
             case ast.Return(value) if isinstance(self.function, Fused) and value is not None:
                 values = value.elts if isinstance(value, ast.Tuple) else [value]
                 kinds = enumerate(zip(self.function.reductions, values, strict=True))
@@ -138,6 +158,16 @@ class Writer:
             case ast.Break() | ast.Continue():
                 return f"{ast.unparse(node)};"
         raise self._unknown(node)
+
+    def _shared_loop(self, name: str, pointer: str, body: list[ast.stmt]) -> str:
+        """Where a block shares the loop, its first thread goes on alone, with the sums."""
+        start, step = f"{pointer}] + (SHARED ? threadIdx.x : 0)", "SHARED ? THREADS : 1"
+        head = f"for (Index at = {start}, end = {pointer} + 1]; at < end; at += {step})"
+        nodes = [node for statement in body for node in ast.walk(statement)]
+        sums = sorted({self._place(n.target) for n in nodes if isinstance(n, ast.AugAssign)})
+        gather = [f"{total} = over_lanes({total}, THREADS);" for total in sums]
+        loop = f"{head} {_braced([f'{name}_ = at;', *map(self.statement, body)])}"
+        return f"{loop}\nif (SHARED) {_braced([*gather, 'if (threadIdx.x) return;'])}"
 
     def block(self, statements: list[ast.stmt]) -> str:
         """In braces."""

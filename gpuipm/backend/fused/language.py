@@ -25,6 +25,24 @@ sqrt: Callable[[float], float] = np.sqrt
 REDUCTIONS = {"sum": 0.0, "max": -np.inf, "min": np.inf}
 
 
+class Runs(NamedTuple):
+    """Item i owns the places from pointers[i] up to pointers[i + 1]. Made by `Backend.runs`."""
+
+    pointers: Ints
+    #: The items whose runs a device gives to a whole block of threads, and their number.
+    long: Ints
+    num_long: int
+
+
+def run_of(runs: Runs, item: int) -> range:
+    """The item's own places, for a loop that many threads may share.
+
+    A function may have one, outside any other statement. Nothing is stored before it. Its passes
+    are independent but for sums, which start from zero and grow by `+=`.
+    """
+    return range(runs.pointers[item], runs.pointers[item + 1])
+
+
 class Parameter(NamedTuple):
     """An array of a type, or one number of it."""
 

@@ -4,62 +4,63 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.flow.search import adjacency
+from gpuipm.flow.incidence import Incidence
 
 _UNSEEN, _FINISHED = -1, -2
+_at = np.uintp
 
 
-def cancel_cycles(nodes: int, tails: Array, heads: Array, flow: Array) -> Array:
-    """A flow with the same balance at each node, no more on any edge, and no directed cycle."""
-    used = np.flatnonzero(flow)
-    along = flow[used] > 0
-    ends = tails[used], heads[used]
-    pointers, arcs, others = adjacency(nodes, np.where(along, *ends), np.where(along, *ends[::-1]))
-    used = used[arcs]
-    amounts = abs(flow[used])
-    depth_of, path = np.full((2, nodes), _UNSEEN, np.int32)
+def cancel_cycles(graph: Incidence, sent: Array) -> Array:
+    """Lower a flow by ends until it has no directed cycle, keeping each node's balance.
+
+    Returns a rank for each node, which falls along every edge that still carries flow.
+    """
+    pointers = graph.runs.pointers
+    depth_of, path, ways, rank = np.full((4, len(pointers) - 1), _UNSEEN, np.int32)
     _cancel(
-        pointers, others, amounts, pointers[:-1].copy(), depth_of, path, np.empty_like(pointers)
+        pointers, graph.ends, graph.others, sent, pointers[:-1].copy(), depth_of, path, ways, rank
     )
-    out = np.zeros_like(flow)
-    out[used] = np.sign(flow[used]) * amounts
-    return out
+    return rank
 
 
 @tiered
 def _cancel(
-    pointers: Array,
-    others: Array,
-    amounts: Array,
-    current: Array,
-    depth_of: Array,
-    path: Array,
-    places: Array,
-) -> None:
+    pointers: Array, ends: Array, others: Array, sent: Array,
+    current: Array, depth_of: Array, path: Array, ways: Array, rank: Array,
+) -> None:  # fmt: skip
     """Depth-first search, which cancels each cycle that it closes and backs up to the break."""
+    finished = 0
     for root in range(len(path)):
         if depth_of[root] == _FINISHED:
             continue
         depth, path[0], depth_of[root] = 0, root, 0
         while depth >= 0:
             node = path[depth]
-            place = places[depth] = current[node]
-            if place == pointers[node + 1]:
-                depth_of[node] = _FINISHED
-                depth -= 1
-            elif not amounts[place] or depth_of[others[place]] == _FINISHED:
-                current[node] += 1
-            elif depth_of[others[place]] == _UNSEEN:
+            place, last = current[_at(node)], pointers[_at(node + 1)]
+            while place < last and (
+                depth_of[_at(others[_at(place)])] == _FINISHED or not sent[_at(ends[_at(place)])]
+            ):
+                place += 1
+            if place == last:
+                depth_of[node], rank[node], finished, depth = (
+                    _FINISHED,
+                    finished,
+                    finished + 1,
+                    depth - 1,
+                )
+                continue
+            current[node], ways[depth], other = place, ends[place], others[place]
+            if depth_of[other] == _UNSEEN:
                 depth += 1
-                path[depth], depth_of[others[place]] = others[place], depth
-            else:
-                start = weakest = depth_of[others[place]]
-                for d in range(start, depth + 1):
-                    if amounts[places[d]] < amounts[places[weakest]]:
-                        weakest = d
-                amount = amounts[places[weakest]]
-                for d in range(start, depth + 1):
-                    amounts[places[d]] -= amount
-                for d in range(weakest + 1, depth + 1):
-                    depth_of[path[d]] = _UNSEEN
-                depth = weakest
+                path[depth], depth_of[other] = other, depth
+                continue
+            start = weakest = depth_of[other]
+            for d in range(start, depth + 1):
+                if sent[ways[d]] < sent[ways[weakest]]:
+                    weakest = d
+            amount = sent[ways[weakest]]
+            for d in range(start, depth + 1):
+                sent[ways[d]] -= amount
+            for d in range(weakest + 1, depth + 1):
+                depth_of[path[d]] = _UNSEEN
+            depth = weakest

@@ -5,139 +5,114 @@ of the cut then sends its own to its terminal. What cannot get there shows that 
 the least, and moves it. The cut stays saturated throughout, so at the end it is minimum.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.flow.search import adjacency
+from gpuipm.flow.incidence import Incidence
+
+#: Labels go stale, so they are made exact again after this share of one search's work.
+_BUDGET = 0.2
+_at = np.uintp
 
 
-class _Residual(NamedTuple):
-    """For each place in a node's list: where it leads, its room, and the place that leads back."""
+def finish(graph: Incidence, room: Array, excess: Array, side: Array) -> None:
+    """Make a flow maximum, given its room by ends and its excesses. It saturates the cut `side`.
 
-    pointers: Array
-    others: Array
-    room: Array
-    mirror: Array
+    Room can reach twice the largest capacity, so it has no sign.
+    """
+    source, sink = len(excess) - 2, len(excess) - 1
+    side = ~_drain(graph, room, excess, ~side, sink, pull=False)
+    side = _drain(graph, room, excess, side, source, pull=True)
+    for region, terminal, pull in ((side, source, False), (~side, sink, True)):
+        if excess[:source].any():
+            _drain(graph, room, excess, region, terminal, pull=pull)
 
 
-def finish(
-    n: int, tails: Array, heads: Array, forward: Array, backward: Array, flow: Array, side: Array
+def _drain(
+    graph: Incidence, room: Array, excess: Array, region: Array, terminal: int, *, pull: bool
 ) -> Array:
-    """A maximum flow from an integer flow within its bounds that saturates the cut `side`."""
-    m, source, sink = len(tails), n, n + 1
-    pointers, arcs, others = adjacency(n + 2, np.append(tails, heads), np.append(heads, tails))
-    place = np.empty(2 * m, np.int32)
-    place[arcs] = np.arange(2 * m)
-    # Room can reach twice the largest capacity, which fits only without a sign.
-    room = np.append(forward - flow, backward + flow).view(np.uint64)[arcs]
-    graph = _Residual(pointers, others, room, np.roll(place, m)[arcs])
-    excess = np.zeros(n + 2, np.int64)
-    np.add.at(excess, heads, flow)
-    np.subtract.at(excess, tails, flow)
-
-    side = ~_drain(graph, excess, ~side, sink, False)
-    side = _drain(graph, excess, side, source, True)
-    _drain(graph, excess, side, source, False)
-    _drain(graph, excess, ~side, sink, True)
-    return forward - room[place[:m]].view(np.int64)
-
-
-def _drain(graph: _Residual, excess: Array, region: Array, terminal: int, pull: bool) -> Array:
     """Within a region, push excesses to the terminal or to deficits; or pull into deficits.
 
     Returns the nodes that can still reach the terminal or an unmet demand.
     """
-    n = len(excess)
-    label, reached, queue = np.empty((3, n), np.int32)
-    _push(graph, excess, region, terminal, pull, label, reached, queue, np.empty(n, np.int64))
+    n, nodes = len(excess), np.flatnonzero(region).astype(np.int32)
+    reached, current, top, below, counts = np.full((5, n + 1), -1, np.int32)
+    label, budget = np.full(n, n + 1, np.int32), int(_BUDGET * len(nodes) * (1 + len(room) / n))
+    state = graph.runs.pointers, graph.ends, graph.others, room, excess, terminal, int(pull), label
+    while highest := _label(*state, current, top, below, counts, nodes, reached):
+        _push(*state, current, top, below, counts, highest, budget + 1)
     return label < n
 
 
 @tiered
 def _push(
-    graph: _Residual,
-    excess: Array,
-    region: Array,
-    terminal: int,
-    pull: bool,
-    label: Array,
-    reached: Array,
-    queue: Array,
-    current: Array,
-) -> None:
-    pointers, others, room, mirror = graph
-    n, sign = len(excess), -1 if pull else 1
-    while True:
-        front, size = 0, 0
-        # The farthest first, so that excesses merge on their way.
-        for i in range(_label(graph, excess, region, terminal, pull, label, reached) - 1, -1, -1):
-            node = reached[i]
-            current[node] = pointers[node]
-            if sign * excess[node] > 0 and node != terminal:
-                queue[size] = node
-                size += 1
-        if not size:
-            return
-        # Labels go stale, so they are made exact again after a quarter of one search's work.
-        budget = len(others) // 8 + n // 4 + 1
-        while size and budget > 0:
-            node, front, size = queue[front], (front + 1) % n, size - 1
-            while sign * excess[node] > 0 and label[node] < n:
-                place = current[node]
-                if place == pointers[node + 1]:
-                    lowest = n - 1
-                    for place in range(pointers[node], pointers[node + 1]):
-                        if room[mirror[place] if pull else place]:
-                            lowest = min(lowest, label[others[place]])
-                    label[node], current[node] = lowest + 1, pointers[node]
-                    budget -= pointers[node + 1] - pointers[node] + 4
-                    continue
-                other = others[place]
-                way = mirror[place] if pull else place
-                if label[other] != label[node] - 1 or not room[way]:
-                    current[node] += 1
-                    continue
-                amount = min(np.uint64(sign * excess[node]), room[way])
-                room[way] -= amount
-                room[mirror[way]] += amount
-                was_active = sign * excess[other] > 0
-                excess[node] -= sign * np.int64(amount)
-                excess[other] += sign * np.int64(amount)
-                if other != terminal and not was_active and sign * excess[other] > 0:
-                    queue[(front + size) % n] = other
-                    size += 1
+    pointers: Array, ends: Array, others: Array, room: Array, excess: Array, terminal: int,
+    pull: int, label: Array, current: Array, top: Array, below: Array, counts: Array,
+    highest: int, budget: int,
+) -> None:  # fmt: skip
+    """Empty the highest node, again and again, until relabelling has used up the budget.
+
+    The nodes of one label that have an excess are a stack, from `top` down through `below`.
+    """
+    n, sign = len(excess), 1 - 2 * pull
+    while highest >= 0 and budget > 0:
+        if top[highest] < 0:
+            highest -= 1
+            continue
+        node = _at(top[highest])
+        top[highest], left, height, place = below[node], sign * excess[node], highest, current[node]
+        first, last = pointers[node], pointers[node + _at(1)]
+        while left > 0 and height < n:
+            if place == last:
+                counts[height] -= 1
+                is_cut_off, height = height > 0 and not counts[height], n
+                for other_place in range(first, first if is_cut_off else last):
+                    beyond = label[_at(others[_at(other_place)])] + 1
+                    if beyond < height and room[_at(ends[_at(other_place)] ^ pull)]:
+                        height, place = beyond, other_place
+                counts[height] += 1
+                budget -= last - first + 4
+                continue
+            other, way = _at(others[_at(place)]), ends[_at(place)] ^ pull
+            if label[other] != height - 1 or not room[_at(way)]:
+                place += 1
+                continue
+            amount = min(np.uint64(left), room[_at(way)])
+            room[_at(way)] -= amount
+            room[_at(way ^ 1)] += amount
+            before, left = sign * excess[other], left - np.int64(amount)
+            excess[other] += sign * np.int64(amount)
+            if before <= 0 < before + np.int64(amount) and other != _at(terminal):
+                below[other], top[height - 1], highest = (
+                    top[height - 1],
+                    other,
+                    max(highest, height - 1),
+                )
+        excess[node], label[node], current[node] = sign * left, height, place
 
 
 @tiered
 def _label(
-    graph: _Residual,
-    excess: Array,
-    region: Array,
-    terminal: int,
-    pull: bool,
-    label: Array,
-    queue: Array,
-) -> int:
-    """Each node's distance from where excess can go. `queue` gets those reached, nearest first."""
-    n, size, done = len(excess), 0, 0
-    for node in range(n):
-        label[node] = n
-        if node == terminal or (region[node] and (excess[node] > 0 if pull else excess[node] < 0)):
-            label[node], queue[size] = 0, node
-            size += 1
+    pointers: Array, ends: Array, others: Array, room: Array, excess: Array, terminal: int,
+    pull: int, label: Array, current: Array, top: Array, below: Array, counts: Array,
+    nodes: Array, reached: Array,
+) -> int:  # fmt: skip
+    """Each node's distance from where excess can go. Returns the largest at which there is any."""
+    n, sign, size, done, highest = len(excess), 1 - 2 * pull, 0, 0, 0
+    for k in range(len(nodes)):
+        node = nodes[k]
+        is_target = (node == terminal) | (sign * excess[_at(node)] < 0)
+        label[_at(node)], reached[size], top[k], counts[k] = 0 if is_target else n, node, -1, 0
+        size += is_target
     while done < size:
-        node = queue[done]
-        done += 1
-        for place in range(graph.pointers[node], graph.pointers[node + 1]):
-            other = graph.others[place]
-            if (
-                label[other] == n
-                and region[other]
-                and graph.room[place if pull else graph.mirror[place]]
-            ):
-                label[other], queue[size] = label[node] + 1, other
-                size += 1
-    return size
+        own, done = _at(reached[done]), done + 1
+        height, current[own] = label[own], pointers[own]
+        counts[height] += 1
+        if height and sign * excess[own] > 0:
+            below[own], top[height], highest = top[height], own, height
+        for place in range(_at(pointers[own]), _at(pointers[own + _at(1)])):
+            other = _at(others[place])
+            if label[other] == n and room[_at(ends[place] ^ pull ^ 1)]:
+                label[other], reached[size], size = height + 1, other, size + 1
+    return highest

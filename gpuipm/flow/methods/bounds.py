@@ -1,11 +1,14 @@
 """What an interior point proves: a feasible flow below the optimum, and a cut above it."""
 
+import math
+
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.backend.fused import Floats, Ints, fused, run_of
+from gpuipm.flow.incidence import Incidence, best_threshold
 from gpuipm.flow.methods.circuit import Circuit
 from gpuipm.flow.reduction import Edges
-from gpuipm.flow.search import best_threshold
 
 #: Potentials between the sink's and the source's are tried at this many thresholds.
 _THRESHOLDS = 255
@@ -15,13 +18,13 @@ class Bounds:
     """The best flow and the best cut seen so far, in the edges' units, on the back end."""
 
     def __init__(self, backend: Backend, edges: Edges) -> None:
-        self.circuit = Circuit(backend, edges.n, edges.tails, edges.heads)
-        self.forward, self.backward = backend.put(edges.forward), backend.put(edges.backward)
-        self.flow, self.lower = backend.xp.zeros(len(edges.tails)), 0.0
-        self.source_side, self.upper = backend.put(edges.source_side), np.inf
+        self.circuit = Circuit(backend, edges.n, edges.node_at, edges.graph)
+        self.capacity = backend.put(edges.capacity)
+        self.flow, self.lower = backend.xp.zeros(len(edges.node_at) // 2), 0.0
+        self.source_side, self.upper = backend.put(edges.source_side), edges.bound
         #: How far the latest flow is from conserved, summed over the nodes.
         self.imbalance = 0.0
-        self._offer_cut(self.source_side.astype(np.int64), 1)
+        self._level = backend.xp.empty(edges.n + 2, dtype=np.int32)
 
     def offer(self, flow: Array, potentials: Array) -> None:
         """Consider a flow within its bounds, and potentials of 1 at the source and 0 at the sink.
@@ -29,23 +32,31 @@ class Bounds:
         The flow need not be conserved. Of its paths from the source, those that end at an
         excess are discounted, and the rest are a feasible flow.
         """
-        n, backend = self.circuit.n, self.circuit.backend
-        out = self.circuit.outflow(flow)
-        value, self.imbalance = backend.floats(
-            out[n] + backend.xp.minimum(out[:n], 0.0).sum(), abs(out[:n]).sum()
-        )
-        if not np.isfinite(self.imbalance):
+        circuit, n, backend = self.circuit, self.circuit.n, self.circuit.backend
+        value, self.imbalance = backend.each(_audit, n + 1, circuit.graph, flow, n).tolist()
+        if not math.isfinite(self.imbalance):
             return
         if value > self.lower:
-            self.flow, self.lower = flow, value
+            self.flow[...], self.lower = flow, value
         if not self.lower:  # Until some flow is feasible, a better cut would change nothing.
             return
-        self._offer_cut(
-            (potentials * _THRESHOLDS + 0.5).astype(np.int64).clip(0, _THRESHOLDS), _THRESHOLDS
-        )
-
-    def _offer_cut(self, level: Array, top: int) -> None:
-        ends = self.circuit.tails, self.circuit.heads
-        side, capacity = best_threshold(*ends, self.forward, self.backward, level, top)
+        backend.each(_find_level, n + 2, potentials, self._level)
+        graph = circuit.graph, circuit.node_at, self.capacity
+        side, capacity = best_threshold(backend, *graph, self._level, _THRESHOLDS)
         if capacity < self.upper:
             self.source_side, self.upper = side, capacity
+
+
+@fused("sum", "sum")
+def _audit(i: int, graph: Incidence, flow: Floats, source: int) -> tuple[float, float]:
+    out = 0.0
+    for place in run_of(graph.runs, i):
+        out += flow[graph.ends[place] >> 1] * (1 - 2 * (graph.ends[place] & 1))
+    if i == source:
+        return out, 0.0
+    return min(out, 0.0), abs(out)
+
+
+@fused()
+def _find_level(i: int, potentials: Floats, level: Ints) -> None:
+    level[i] = int(min(potentials[i], 1.0) * _THRESHOLDS + 0.5) if potentials[i] > 0 else 0

@@ -12,9 +12,11 @@ its multiplier, gives the same steps. The Hessian is a diagonal minus a matrix o
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpuipm.backend import Array
 from gpuipm.backend.arrays import array_module
-from gpuipm.flow.methods.circuit import Circuit
+from gpuipm.flow.methods.circuit import LEAST_CONDUCTANCE, Circuit
 
 #: Coupling (2.1) is met to this error, times each edge's room.
 _COUPLING_TOL = 1e-6
@@ -96,27 +98,28 @@ def minimize(
     if guess is not None:
         f, dy = guess.flow * (rise / guess.rise), guess.y * (rise / guess.rise)
     dy[-1] = rise
-    room, laplacian = backend.xp.minimum(problem.room[0], problem.room[1]), None
-    for _ in range(_MAX_NEWTON_STEPS):
+    room = backend.xp.minimum(problem.room[0], problem.room[1])
+    for steps in range(_MAX_NEWTON_STEPS):
         slope, curvature, z, c = problem.derivatives(f)
         mismatch = -circuit.drop(y) - circuit.drop(dy) - slope
         error, imbalance = backend.floats(
-            abs(mismatch * room).max(), abs(circuit.outflow(count * (flow + f))[: circuit.n]).sum()
+            abs(mismatch * room).max(), abs(circuit.outflow(count * (flow + f))).sum()
         )
         if not math.isfinite(error):
             return None
         if error <= _COUPLING_TOL and imbalance <= allowed:
             return Step(f, dy, rise)
 
-        # Without weights the curvature hardly changes within a step, so one factor serves.
-        close = not problem.W or error < 0.01
-        laplacian = circuit.laplacian(count / curvature, like=laplacian if close else None)
+        # Without weights the curvature hardly changes within a step, so one hierarchy serves.
+        close = steps > 0 and (not problem.W or error < 0.01)
+        conductance = backend.xp.maximum(count / curvature, LEAST_CONDUCTANCE).astype(np.float32)
+        circuit.set_conductances(conductance, are_close=close)
         df = mismatch / curvature
-        change = circuit.balance(laplacian, count * (flow + f + df), 0.0, _SOLVE_SHARE)
+        change = circuit.balance(count * (flow + f + df), 0 * y, share=_SOLVE_SHARE)
         df += circuit.drop(change) / curvature
         if problem.W:  # Sherman and Morrison's formula, for the term of rank one.
             along = z / curvature
-            response = circuit.balance(laplacian, count * along, 0.0, _SOLVE_SHARE**2)
+            response = circuit.balance(count * along, 0 * y, share=_SOLVE_SHARE**2)
             along += circuit.drop(response) / curvature
             multiple = c * backend.dot(count * z, df) / (1 - c * backend.dot(count * z, along))
             df, change = df + multiple * along, change + multiple * response

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.flow.incidence import Incidence
 from gpuipm.flow.methods.bounds import Bounds
 from gpuipm.flow.methods.circuit import Circuit
 from gpuipm.flow.methods.decrement import Decrement, Step, minimize
@@ -43,16 +44,16 @@ class Undirected:
     @classmethod
     def of(cls, backend: Backend, edges: Edges) -> "Undirected":
         """Transform the edges."""
-        mean, source, sink = (edges.forward - edges.backward) / 2, edges.n, edges.n + 1
-        ends, along = (edges.tails[mean != 0], edges.heads[mean != 0]), mean[mean != 0] > 0
-        tails = [edges.tails, np.full(len(along), source), np.where(along, *ends), [source]]
-        heads = [edges.heads, np.where(along, *ends[::-1]), np.full(len(along), sink), [sink]]
-        capacity = np.concatenate(
-            [(edges.forward + edges.backward) / 2, *[abs(mean[mean != 0])] * 2]
-        )
+        (forward, backward), given = edges.capacity.reshape(-1, 2).T, edges.node_at.reshape(-1, 2).T
+        mean, source, sink = (forward - backward) / 2, edges.n, edges.n + 1
+        ends, along = given[:, mean != 0], mean[mean != 0] > 0
+        tails = [given[0], np.full(len(along), source), np.where(along, *ends), [source]]
+        heads = [given[1], np.where(along, *ends[::-1]), np.full(len(along), sink), [sink]]
+        capacity = np.concatenate([(forward + backward) / 2, *[abs(mean[mean != 0])] * 2])
         unit = float(capacity.max())
+        node_at = np.ravel([np.concatenate(tails), np.concatenate(heads)], "F").astype(np.int32)
         return cls(
-            Circuit(backend, edges.n, np.concatenate(tails), np.concatenate(heads)),
+            Circuit(backend, edges.n, node_at, Incidence.of(edges.n + 2, node_at)),
             backend.put(np.append(capacity / unit, 2.0)),
             backend.put(np.append(np.ones(len(capacity)), len(capacity))),
             backend.put(mean),

@@ -19,7 +19,7 @@ from gpuipm.flow.reduction import reduce_network
 )
 def test_coupling_congestion_and_weight_budget(problem, weighted):
     graph = Undirected.of(CPU, reduce_network(*problem).edges)
-    u, count, tails, heads = graph.capacity, graph.count, graph.circuit.tails, graph.circuit.heads
+    u, count, (tails, heads) = graph.capacity, graph.count, graph.circuit.node_at.reshape(-1, 2).T
     states = list(itertools.islice(well_coupled_path(graph, weighted=weighted, value=0.01), 100))
     assert len(states) == 100
     for before, state in itertools.pairwise(states):

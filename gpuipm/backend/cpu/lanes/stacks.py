@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled, inner, on_every_core
+from gpuipm.backend.cpu.compiled import compiled, inner
 from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, anywhere, load, root, store, where
+from gpuipm.backend.cpu.threads import on_every_core
 
 _EPSILON = 2.0**-53
 #: An eigenvalue takes two or three sweeps. After this many it has failed.

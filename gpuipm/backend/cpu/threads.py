@@ -1,0 +1,123 @@
+"""Threads for compiled loops: as many as the BLAS has, so that they follow the caller's limits.
+
+Each calling thread has helpers of its own. They sleep when there is no work, and end with it.
+"""
+
+import functools
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from queue import SimpleQueue
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+#: Work on this many numbers outlasts the waking of a thread.
+_WORTH_A_THREAD = 20_000
+_LOCAL = threading.local()
+
+
+def on_every_core(work: Callable[[int, int], None], most: float) -> None:
+    """Run work(share, shares) for each share, on up to `most` threads."""
+    shares = _threads(most)
+    if shares == 1:
+        return work(0, 1)
+    team, errors = _team(), SimpleQueue[Exception | None]()
+
+    def task(share: int) -> None:
+        try:
+            work(share, shares)
+        except Exception as error:
+            errors.put(error)
+        else:
+            errors.put(None)
+
+    team.board[0] = 1  # Any that are watching the board leave it.
+    for share, tasks in enumerate(team.helpers(shares - 1), 1):
+        tasks.put(functools.partial(task, share))
+    work(0, shares)
+    for error in filter(None, [errors.get() for _ in range(1, shares)]):
+        raise error
+    return None
+
+
+def side_by_side(size: int, first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
+    """The results of two functions, which run at the same time if their work has a large `size`."""
+    results: list[Any] = [first, second]
+
+    def work(share: int, shares: int) -> None:
+        for k in range(share, 2, shares):
+            results[k] = results[k]()
+
+    on_every_core(work, min(2, size / _WORTH_A_THREAD))
+    return results[0], results[1]
+
+
+def rally(assist: Callable[[Array], None], most: float) -> int:
+    """Have helpers run assist(board), up to `most` threads in all. Returns the board's address."""
+    team = _team()
+    if (count := _threads(most) - 1) > len(team.watching):
+        board, watching = team.board, team.watching
+        board[0] = 0
+
+        def task(tasks: object) -> None:
+            assist(board)
+            watching.discard(tasks)
+
+        for tasks in set(team.helpers(count)) - watching:
+            watching.add(tasks)
+            tasks.put(functools.partial(task, tasks))
+    return team.address
+
+
+class _Team:
+    def __init__(self) -> None:
+        self.process, self.board = os.getpid(), np.zeros(24, np.int64)
+        self.address = self.board.ctypes.data
+        self.watching: set[Any] = set()
+        self._queues: list[SimpleQueue[Any]] = []
+
+    def helpers(self, count: int) -> list[SimpleQueue[Any]]:
+        """Their queues of tasks."""
+        while len(self._queues) < count:
+            self._queues.append(tasks := SimpleQueue[Any]())
+            threading.Thread(target=_serve, args=(tasks,), daemon=True).start()
+            weakref.finalize(self, tasks.put, None)
+        return self._queues[:count]
+
+
+def _serve(tasks: SimpleQueue[Any]) -> None:
+    while (task := tasks.get()) is not None:
+        task()
+        del task  # It holds the caller's arrays.
+
+
+def _team() -> _Team:
+    team = getattr(_LOCAL, "team", None)
+    if team is None or team.process != os.getpid():  # Threads do not survive a fork.
+        team = _LOCAL.team = _Team()
+    return team
+
+
+def _threads(most: float) -> int:
+    return max(1, min(_blas_pool().num_threads, int(most))) if most >= 2 else 1
+
+
+@functools.cache
+def _blas_pool() -> Any:
+    """Its `num_threads` follows the caller's limits, whether set by a variable or at run time."""
+    import threadpoolctl
+
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return max(
+        pools,
+        key=lambda pool: pool.num_threads,
+        default=SimpleNamespace(num_threads=os.cpu_count() or 1),
+    )

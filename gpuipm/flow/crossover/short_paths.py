@@ -1,0 +1,71 @@
+"""A maximum flow on short paths, for small networks of integers that are solved many times.
+
+The pushes follow push-relabel's labels, but none is made until a whole path is known. So no excess
+wanders, and each path is a shortest one. That matters to callers that list paths or cuts.
+"""
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.flow.certificate import certify, feasible_value
+from gpuipm.flow.crossover.cycles import cancel_cycles
+from gpuipm.flow.incidence import Incidence
+from gpuipm.flow.network import FlowNetwork
+from gpuipm.flow.search import distances
+
+
+class ShortPaths:
+    """For a directed network of integers, whose maximum flows int64 holds."""
+
+    def __init__(self, network: FlowNetwork) -> None:
+        self._network, self._room = network, np.zeros(2 * network.num_arcs, np.int64)
+        self._node_at = np.ravel([network.tails, network.heads], "F").astype(np.int32)
+        self._graph, self._room[::2] = (
+            Incidence.of(network.num_nodes, self._node_at),
+            network.integers,
+        )
+
+    def solve(self, source: int, sink: int, most: int) -> tuple[int, Array]:
+        """The verified value and flow, which stops at `most`."""
+        graph, room, pointers, left = (
+            self._graph,
+            self._room.copy(),
+            self._graph.runs.pointers,
+            most,
+        )
+        arrays = pointers, graph.ends, graph.others, self._node_at, room
+        while left and (label := distances(graph, room, sink, backwards=True))[source] > 0:
+            left = int(_block(*arrays, label, source, left, pointers.copy(), np.empty_like(label)))
+        room[::2], room[1::2] = room[1::2], 0
+        rank, flow = cancel_cycles(graph, room), room[::2]
+        if left:
+            return int(certify(self._network, source, sink, flow, rank).value), flow
+        return int(feasible_value(self._network, source, sink, flow, rank)), flow
+
+
+@tiered
+def _block(
+    pointers: Array, ends: Array, others: Array, node_at: Array, room: Array,
+    label: Array, source: int, left: int, current: Array, path: Array,
+) -> int:  # fmt: skip
+    """Saturate every path on which the labels fall by one at each step, while flow is `left`."""
+    node, depth = source, 0
+    while label[source] > 0 and left:
+        place = current[node]
+        if not label[node]:
+            amount = left
+            for d in range(depth):
+                amount = min(amount, room[path[d]])
+            for d in range(depth):
+                room[path[d]] -= amount
+                room[path[d] ^ 1] += amount
+            node, depth, left = source, 0, left - amount
+        elif place == pointers[node + 1]:
+            label[node], depth = -1, max(depth - 1, 0)
+            node = node_at[path[depth]] if node != source else node
+        elif label[others[place]] == label[node] - 1 and room[ends[place]]:
+            path[depth], node, depth = ends[place], others[place], depth + 1
+        else:
+            current[node] += 1
+    return left

@@ -11,6 +11,7 @@ import gpuipm
 from gpuipm import FlowNetwork, InputError, gallery
 from gpuipm.backend.arrays import on_device
 from gpuipm.flow.crossover import exact as crossover
+from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.solve import METHODS
 from tests.flow.oracle import solve_and_check
 from tests.shared_data import shared_file, shared_table
@@ -265,3 +266,20 @@ def test_the_steps_stay_on_the_device(machine):
     launches = sum((after - before)[f"multigrid_{name}"] for name in in_cycles)
     iterations = sum(record.cg_iterations for record in result.history)
     assert launches + 2 * iterations <= 14 * iterations  # Three a level, and a few more.
+
+
+def test_cycles_larger_than_the_flow_are_not_cut_short(monkeypatch):
+    """Clipping them to the cut would leave excesses far beyond the flow, for pushes to undo."""
+    finish, left = crossover.finish, []
+    monkeypatch.setattr(crossover, "finish", lambda *a: left.append(abs(a[2]).sum()) or finish(*a))
+    network, source, sink = (
+        FlowNetwork([0, 2, 3, 4, 4], [2, 3, 4, 2, 1], [10, 99, 99, 99, 99]),
+        0,
+        1,
+    )
+    reduction = reduce_network(network, source, sink)
+    edges, sent = reduction.edges, np.array([10, 19, 19, 9, 10])
+    flow = np.zeros(5)
+    flow[reduction.end_of // 2] = sent * (1 - 2 * (reduction.end_of % 2)) / edges.unit
+    crossover.cross_over(network, reduction, flow, edges.source_side, edges.bound)
+    assert left == [0]

@@ -78,9 +78,10 @@ def _exact(
     """Round, finish and cancel cycles. `scale` takes the edges' units to the capacities'."""
     edges, n = reduction.edges, reduction.edges.n
     limits, room = np.empty((2, len(edges.node_at)), np.int64)
-    CPU.each(_limit, len(limits), edges.capacity, upper, scale * _MARGIN, limits)
-    capacity, none = reduction.merge(capacities, limits), np.zeros(len(limits) // 2, np.int64)
+    none = np.zeros(len(limits) // 2, np.int64)
     start = none if flow is None else round_flow(n, edges.node_at, flow * scale)
+    CPU.each(_limit, len(limits), edges.capacity, upper, scale * _MARGIN, start, limits)
+    capacity = reduction.merge(capacities, limits)
     excess, only_source = np.zeros(n + 2, np.int64), np.arange(n + 2) == n
     for trial, cut in ((start, side), (none, side), (none, only_source)):
         CPU.each(_saturate, len(none), edges.node_at, cut, capacity, trial, room)
@@ -95,8 +96,12 @@ def _exact(
 
 
 @fused()
-def _limit(end: int, capacity: Floats, upper: float, scale: float, limits: Longs) -> None:
-    limits[end] = int(min(min(capacity[end], upper) * scale, _LARGEST)) + (capacity[end] > 0)
+def _limit(
+    end: int, capacity: Floats, upper: float, scale: float, flow: Longs, limits: Longs
+) -> None:
+    """No edge needs more than the cut. But one that a cycle loads beyond that must keep its flow."""
+    most = min(capacity[end] * scale, max(upper * scale, abs(flow[end >> 1])))
+    limits[end] = int(min(most, _LARGEST)) + (capacity[end] > 0)
 
 
 @fused()

@@ -23,7 +23,7 @@ class ShortPaths:
         self._node_at = np.ravel([network.tails, network.heads], "F").astype(np.int32)
         self._graph, self._room[::2] = (
             Incidence.of(network.num_nodes, self._node_at),
-            network.integers,
+            network.capacities,
         )
 
     def solve(self, source: int, sink: int, most: int) -> tuple[int, Array]:

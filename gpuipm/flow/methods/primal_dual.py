@@ -34,7 +34,7 @@ _FIRST_MU, _FIRST_FALL = 4.0, 0.5
 _LEAST_CENTRING = 0.03
 #: This share of the edges may overshoot. It is multiplied by the second after each step that
 #: brings the error no lower, so that a method in trouble returns to ordinary steps.
-_OVERSHOOTING, _RETREAT = 0.005, 0.25
+_OVERSHOOTING, _RETREAT = 0.02, 0.25
 #: The second-order term sees no change of a room beyond this many times itself. An edge that
 #: overshoots by far would otherwise be given a price that dwarfs all the others.
 _TRUSTED = 4.0

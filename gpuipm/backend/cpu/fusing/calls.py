@@ -88,14 +88,14 @@ class Call:
 
     def __call__(self) -> None:
         if not self.is_interpreted:
-            return _run(self.block, 1, self.chunks)
+            _run(self.block, 1, self.chunks)
+            return
         code, start = self._code, time.perf_counter()
         pairs = zip(code.parameters, self._arguments, strict=True)
         values = [value.ravel() if p.is_array else p.dtype.type(value) for p, value in pairs]
         with np.errstate(all="ignore"):  # As in machine code, integers wrap in silence.
             code.python(0, 1, self._count, self._out, *values)
         code.seconds_left -= time.perf_counter() - start
-        return None
 
 
 def chain(calls: Sequence[Call]) -> Callable[[], object]:
@@ -121,5 +121,5 @@ def _native() -> Any:
 
 def _address(array: Array) -> int:
     if array.size and array.flags.writeable:  # Three times as quick as the general way.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data

@@ -1,6 +1,8 @@
 """Interior point solvers on CUDA or the CPU, whose every answer is checked against its data."""
 
 from gpuipm import gallery, interfaces
+from gpuipm.batch.result import SDPBatchResult
+from gpuipm.batch.solve import solve_sdp_batch
 from gpuipm.discrepancy.result import DiscrepancyResult
 from gpuipm.discrepancy.solve import minimize_discrepancy, round_fractional
 from gpuipm.errors import BackendError, InputError
@@ -29,6 +31,7 @@ __all__ = [
     "InputError",
     "LaplacianResult",
     "MaxCutResult",
+    "SDPBatchResult",
     "SDPResult",
     "SDPStatus",
     "StopReason",
@@ -45,5 +48,6 @@ __all__ = [
     "round_fractional",
     "solve_laplacian",
     "solve_sdp",
+    "solve_sdp_batch",
     "write_sdp",
 ]

@@ -1,10 +1,19 @@
 """Turning what callers pass into checked arrays, wherever those live."""
 
+import importlib
 from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host
+from gpuipm.backend.arrays import (
+    Array,
+    array_module,
+    devices_of,
+    foreign_device,
+    is_sparse,
+    on_device,
+    to_host,
+)
 from gpuipm.errors import InputError
 
 
@@ -20,14 +29,29 @@ def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries: fill them first")
     try:
-        array = value if on_device(value) else np.asarray(value)
+        array = _as_array(value)
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
+    except (BufferError, RuntimeError) as error:  # As for a tensor that tracks its gradient.
+        raise InputError(f"{name} cannot be read as an array: {error}") from None
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is not a rectangular array of real numbers") from None
     if array.dtype.kind not in "biuf" + "c" * complex_too:
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     return array
+
+
+def _as_array(value: Any) -> Array:
+    if on_device(value):
+        return value
+    if foreign_device(value) is not None:
+        return importlib.import_module("cupy").from_dlpack(value)
+    if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
+        return np.from_dlpack(value)
+    if isinstance(value, list | tuple) and devices_of(value):
+        xp = importlib.import_module("cupy")
+        return xp.stack([xp.asarray(_as_array(item)) for item in value])
+    return np.asarray(value)
 
 
 def as_floats(value: Any, name: str) -> Array:

@@ -102,6 +102,11 @@ class Monitor(Generic[RecordT]):
         return time.perf_counter() - self._start
 
     @property
+    def seconds_left(self) -> float:
+        """Until the time limit."""
+        return max(0.0, self._time_limit - self.seconds)
+
+    @property
     def out_of_time(self) -> bool:
         """Whether the time limit has passed."""
         return self.seconds >= self._time_limit

@@ -62,3 +62,17 @@ __device__ inline void keep_reduced(double value, Reduction kind, double* out) {
     value = over_lanes(value, THREADS, kind);
     if (threadIdx.x == 0) *out = value;
 }
+
+// What gpuipm/backend/fused/teams.py describes.
+__device__ inline double summed(double part) {
+    __shared__ double total;
+    keep_reduced(part, SUM, &total);
+    __syncthreads();
+    return total;
+}
+
+__device__ inline double where(double test, double first, double second) {
+    return test != 0 ? first : second;
+}
+
+__device__ inline bool anywhere(double test) { return test != 0; }

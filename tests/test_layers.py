@@ -10,7 +10,7 @@ from tests.shared_data import ROOT
 PACKAGE = ROOT / "gpuipm"
 #: For a folder, its parts from the top down. A part may import only those in later rows.
 LAYERS = {
-    "": ["cli", "interfaces gallery", "io", "sdp flow discrepancy", "laplacian", "backend"],
+    "": ["cli", "interfaces gallery", "io batch", "sdp flow discrepancy", "laplacian", "backend"],
     "sdp": [
         "solve",
         "plan",

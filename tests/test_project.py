@@ -1,6 +1,7 @@
 """The manual's examples, the layering of imports, Ctrl-C, Dask, and the benchmark's GPU path."""
 
 import re
+import runpy
 import signal
 import subprocess
 import sys
@@ -83,3 +84,10 @@ def test_throughput_benchmark_takes_the_device_path(machine, monkeypatch, capsys
     output = capsys.readouterr().out
     assert "sparse Schur entries" in output
     assert "Peak memory on the stand-in: 7 MB" in output
+
+
+def test_rotations_example(capsys):
+    runpy.run_path(str(ROOT / "examples" / "rotations.py"))["main"](50)
+    proved, error = capsys.readouterr().out.splitlines()
+    assert proved == "50 of 50 rotations are proved optimal."
+    assert float(error.split()[4]) < 1

@@ -9,6 +9,8 @@ import numpy.typing as npt
 
 #: A NumPy or a CuPy array. The two share every method that gpuipm uses.
 Array: TypeAlias = npt.NDArray[Any]
+#: DLPack's numbers for device memory, and for managed memory.
+_DLPACK_ON_CUDA = (2, 13)
 
 
 def on_device(value: object) -> bool:
@@ -17,6 +19,25 @@ def on_device(value: object) -> bool:
     return (cupy is not None and isinstance(value, cupy.ndarray)) or (
         sparse is not None and sparse.issparse(value)
     )
+
+
+def foreign_device(value: Any) -> int | None:
+    """The GPU that holds another library's array, such as PyTorch's or JAX's, if one does."""
+    if isinstance(value, np.ndarray) or not hasattr(value, "__dlpack_device__") or on_device(value):
+        return None
+    kind, device = value.__dlpack_device__()
+    return int(device) if kind in _DLPACK_ON_CUDA else None
+
+
+def devices_of(value: Any) -> set[int]:
+    """The GPUs that hold an array, or the arrays in nested lists."""
+    if isinstance(value, list | tuple):
+        is_plain = not value or ("cupy" not in sys.modules and isinstance(value[0], int | float))
+        kinds = () if is_plain else set(map(type, value)) - {int, float, np.ndarray}
+        return set().union(*map(devices_of, value)) if kinds else set()
+    if on_device(value):
+        return {(value.tocoo().data if is_sparse(value) else value).device.id}
+    return {foreign_device(value)} - {None}  # type: ignore[return-value]
 
 
 def array_module(*values: object) -> ModuleType:

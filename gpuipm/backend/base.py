@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array, to_module
 from gpuipm.backend.fused import Fused, Ints, Runs
+from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 
 T = TypeVar("T")
@@ -32,6 +33,11 @@ class Backend(ABC):
     check_interval = 1
     #: The operations of a large product that take as long as making one call.
     call_cost = 1e5
+    #: The problems that one team holds, and the most numbers that it has for each.
+    lanes: int
+    team_room: int
+    #: The most host threads that should each be given a part of one job.
+    host_threads: float
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """A context in which new arrays belong to this back end."""
@@ -79,6 +85,19 @@ class Backend(ABC):
         out: Any = self.xp.empty(len(function.reductions)) if function.reductions else None
         self.bind(function, count, *arguments, out=out)()
         return out
+
+    @abstractmethod
+    def interleave(self, rows: Array) -> Values:
+        """An array with a row for each problem, as teams read it. One row serves for any unit."""
+
+    @abstractmethod
+    def run_teams(
+        self, function: Team, count: int, room: int, width: int, *arguments: Any
+    ) -> Array:
+        """Run function(unit, room, *arguments, out) for `count` problems, `lanes` to a unit.
+
+        Each has `room` numbers to work in, up to `team_room`, and gets `width` of them returned.
+        """
 
     @abstractmethod
     def runs(self, pointers: Ints) -> Runs:

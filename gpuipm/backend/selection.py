@@ -1,5 +1,6 @@
 """Choosing a back end, and what happens when CUDA is missing, broken or full."""
 
+import contextlib
 import functools
 import importlib
 import os
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from gpuipm.backend.arrays import Array, on_device
+from gpuipm.backend.arrays import Array, devices_of, on_device
 from gpuipm.backend.base import Backend
 from gpuipm.backend.cpu.backend import CPU
 from gpuipm.backend.cuda.backend import CudaBackend
@@ -86,6 +87,14 @@ def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
 def home_of(data: Array | None) -> Backend:
     """The back end whose array this is."""
     return cuda_backend(data.device.id) if on_device(data) else CPU  # type: ignore[union-attr]
+
+
+def on_its_device(*values: object) -> contextlib.AbstractContextManager[None]:
+    """A context in which the device of any arrays among these, or in lists of them, is current."""
+    devices = sorted(devices_of(values))
+    if len(devices) > 1:
+        raise InputError(f"the data is on devices {devices[0]} and {devices[1]}: move it to one")
+    return cuda_backend(devices[0]).active() if devices else contextlib.nullcontext()
 
 
 def device_count() -> int:

@@ -24,6 +24,8 @@ class Machine:
     #: Times the host waited, and the bytes of each transfer in either direction.
     waits: int = 0
     transfers: list = field(default_factory=list)
+    #: Launches, library calls, fills and copies, much as CuPy would make them.
+    calls: int = 0
     #: The launches of each kernel.
     kernels: Counter = field(default_factory=Counter)
     #: If a list, launches are recorded in it.
@@ -60,13 +62,20 @@ def unwrap(value):
     return value
 
 
-def on_device(function, *, waits=0):
+#: These cost nothing where they need not copy.
+_VIEWS = {"ascontiguousarray", "astype", "broadcast_to", "diagonal", "ravel", "reshape", "swapaxes"}
+
+
+def on_device(function, *, waits=0, calls=1):
     """A NumPy function as a device function."""
 
     def wrapper(*args, **kwargs):
         machine.waits += waits
         with np.errstate(all="ignore"):
-            return wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()}))
+            result = function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()})
+        is_view = function.__name__ in _VIEWS and np.may_share_memory(result, unwrap(args[0]))
+        machine.calls += calls * (not is_view)
+        return wrap(result)
 
     return wrapper
 
@@ -89,6 +98,7 @@ class ndarray:
     def get(self):
         machine.waits += 1
         machine.transfers.append(self.host.nbytes)
+        machine.calls += not self.flags.forc
         return self.host.copy()
 
     def tolist(self):
@@ -111,11 +121,14 @@ class ndarray:
 
     def __getitem__(self, index):
         # With an Ellipsis a single element is a view, as it is in CuPy.
-        return wrap(unwrap(self)[self._index(index)])
+        found = unwrap(self)[self._index(index)]
+        machine.calls += bool(found.size) and not np.may_share_memory(found, self.host)
+        return wrap(found)
 
     def __setitem__(self, index, value):
         if isinstance(value, list | tuple):
             raise TypeError("only a scalar or a device array can be assigned")
+        machine.calls += 1
         unwrap(self)[self._index(index)] = unwrap(value)
 
     def _index(self, index):

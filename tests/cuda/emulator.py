@@ -18,6 +18,7 @@ import numpy as np
 import gpuipm
 from gpuipm.backend.cuda import launcher
 from gpuipm.backend.fused import Fused
+from gpuipm.backend.fused.teams import Team
 
 HERE = Path(__file__).parent
 AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None
@@ -33,7 +34,7 @@ _BUILT = HERE.parents[1] / ".pytest_cache" / "kernels"
 def fused_functions():
     """Every one in the package."""
     for path in sorted(Path(gpuipm.__file__).parent.rglob("*.py")):
-        if "\n@fused(" in path.read_text():
+        if re.search(r"^@(fused|team)", path.read_text(), re.MULTILINE):
             parts = path.relative_to(Path(gpuipm.__file__).parents[1]).with_suffix("").parts
             importlib.import_module(".".join(parts))
     modules = [m for name, m in sorted(sys.modules.items()) if name.startswith("gpuipm.")]
@@ -43,7 +44,9 @@ def fused_functions():
 @functools.cache
 def kernels():
     """Those of the files, and those of fused functions that a device may be given."""
-    fused = map(launcher.fused_kernel, fused_functions())
+    fused = [launcher.fused_kernel(f) for f in fused_functions() if not isinstance(f, Team)]
+    teams = [f for f in fused_functions() if isinstance(f, Team)]
+    fused += [launcher.team_kernel(f, min(launcher.TEAMS)) for f in teams]
     return launcher.kernels() | {k.name: k for k in fused if not k.name.startswith(HOST_ONLY)}
 
 
@@ -117,8 +120,8 @@ def _sanitized(sanitizer, files):
 
 def sanitize(sanitizer, texts, launches):
     """Replay launches under "address" or "thread". Returns the report, empty if it is clean."""
-    few = f"THREADS = {launcher.THREADS};", f"THREADS = {FEW_THREADS};"
-    texts = {file: t if file.endswith(".cu") else t.replace(*few) for file, t in texts.items()}
+    few = functools.partial(re.sub, r"int THREADS = \d+;", f"int THREADS = {FEW_THREADS};")
+    texts = {file: t if file.endswith(".cu") else few(t) for file, t in texts.items()}
     program = _sanitized(sanitizer, tuple(texts.items()))
     # Older sanitizers cannot start under the address randomisation of newer kernels.
     fixed = ["setarch", platform.machine(), "-R"]

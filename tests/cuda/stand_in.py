@@ -61,6 +61,7 @@ for _name in [
     "minimum",
     "arange",
     "eye",
+    "einsum",
 ]:
     offers(f"cupy.{_name}")(on_device(getattr(np, _name)))
 for _name in ["zeros", "ones", "full"]:
@@ -100,6 +101,11 @@ def asarray(array):
     host = np.array(array, order="K")
     machine.transfers.append(host.nbytes)
     return wrap(host)
+
+
+@offers("cupy.from_dlpack")
+def from_dlpack(value):
+    return value.__dlpack__()  # A test's foreign array hands over one of ours.
 
 
 @offers("cupy.bincount", "weights", "minlength")
@@ -175,6 +181,7 @@ class RawKernel:
             np.atleast_1d(unwrap(a)) if isinstance(a, ndarray) else np.array(a) for a in args
         ]
         machine.kernels[self.name] += 1
+        machine.calls += 1
         if machine.launches is not None:
             machine.launches.append(emulator.Launch.record(self.name, *grid, *block, arguments))
         emulator.launch(self.name, self.code, *grid, *block, arguments, backwards=machine.backwards)

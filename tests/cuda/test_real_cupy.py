@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, kernels
+from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, TEAMS, kernels, team_kernel
+from gpuipm.backend.fused.teams import Team
 from tests.cuda import device_array, emulator, stand_in
 
 FILES = sorted({kernel.file for kernel in kernels().values()})
@@ -29,6 +30,9 @@ def test_compiles_without_spills(cupy, file, architecture):
         for k in emulator.kernels().values()
         if k.file == file or (file == "fused" and k.file not in FILES)
     ]
+    if file == "fused":
+        teams = [f for f in emulator.fused_functions() if isinstance(f, Team)]
+        own += [team_kernel(function, room) for function in teams for room in TEAMS]
     texts = {k.source for k in own}
     source = "\n".join(f"namespace part_{i} {{\n{text}\n}}" for i, text in enumerate(sorted(texts)))
     nvrtc = cupy.cuda.nvrtc

@@ -3,6 +3,7 @@
 import gpuipm
 from gpuipm.backend.selection import cuda_backend
 from gpuipm.backend.selfcheck import compare_with_cpu
+from tests.batch.problems import well_posed
 from tests.laplacian.test_solve import hub_laplacian
 from tests.sdp.methods.test_low_rank import fixed_diagonal
 
@@ -27,4 +28,11 @@ def self_check():
     return [[comparison.difference for comparison in compare_with_cpu(cuda_backend())]]
 
 
-WORKLOADS = [self_check, low_rank, flow, laplacian]
+def batch():
+    result = gpuipm.solve_sdp_batch(
+        *well_posed(0, 3, 3, 2), backend="cuda", max_iterations=20, tol=0.1
+    )
+    return [result.X, result.y]
+
+
+WORKLOADS = [batch, self_check, low_rank, flow, laplacian]

@@ -22,6 +22,7 @@ from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
 from gpuipm.backend.cpu.fusing import calls
 from gpuipm.backend.cpu.threads import on_every_core
 from gpuipm.backend.fused import Fused, Ints, Runs
+from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 from gpuipm.memory import require_host_memory
 
@@ -82,6 +83,12 @@ def _fills_lanes(matrices: Array, most: int) -> bool:
     return is_many and matrices.size >= _LANES_ENTRIES and matrices.dtype == np.float64
 
 
+def _aligned(shape: tuple[int, ...]) -> Array:
+    from gpuipm.backend.cpu.lanes.vectors import aligned
+
+    return aligned(math.prod(shape)).reshape(shape)
+
+
 def _in_lanes() -> Any:
     from gpuipm.backend.cpu.lanes import stacks  # This loads Numba.
 
@@ -99,6 +106,7 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
+    lanes, team_room, host_threads = 8, 30_000, math.inf
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         # glibc hands large blocks back to the system until it has seen a larger one freed. Each
@@ -122,6 +130,20 @@ class CpuBackend(Backend):
 
     def chain(self, bound: Sequence[Any]) -> Callable[[], object]:
         return calls.chain(bound)
+
+    def interleave(self, rows: Array) -> Values:
+        (count, width), lanes = rows.shape, self.lanes
+        out, whole = _aligned((-(-count // lanes), width, lanes)), count // lanes
+        out[:whole] = transposed(rows[: whole * lanes].reshape(whole, lanes, width))
+        out[whole:] = rows[np.minimum(whole * lanes + np.arange(lanes), count - 1)].T
+        return out
+
+    def run_teams(
+        self, function: Team, count: int, room: int, width: int, *arguments: Any
+    ) -> Array:
+        out = _aligned((-(-count // self.lanes), width, self.lanes))
+        self.each(function, len(out), _aligned((room, self.lanes)), *arguments, out)
+        return transposed(out).reshape(-1, width)[:count]
 
     def runs(self, pointers: Ints) -> Runs:
         return Runs(pointers, pointers[:0], 0)

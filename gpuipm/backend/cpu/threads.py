@@ -26,24 +26,32 @@ _LOCAL = threading.local()
 
 def on_every_core(work: Callable[[int, int], None], most: float) -> None:
     """Run work(share, shares) for each share, on up to `most` threads."""
-    shares = _threads(most)
+    shares = count_threads(most)
     if shares == 1:
         return work(0, 1)
     team, errors = _team(), SimpleQueue[Exception | None]()
 
     def task(share: int) -> None:
+        _LOCAL.is_sharing = True
         try:
             work(share, shares)
         except Exception as error:
             errors.put(error)
         else:
             errors.put(None)
+        finally:
+            _LOCAL.is_sharing = False
 
     team.board[0] = 1  # Any that are watching the board leave it.
     for share, tasks in enumerate(team.helpers(shares - 1), 1):
         tasks.put(functools.partial(task, share))
-    work(0, shares)
-    for error in filter(None, [errors.get() for _ in range(1, shares)]):
+    try:
+        task(0)
+    except KeyboardInterrupt:  # The others must not go on writing behind the caller's back.
+        for _ in range(1, shares):
+            errors.get()
+        raise
+    for error in filter(None, [errors.get() for _ in range(shares)]):
         raise error
     return None
 
@@ -63,7 +71,7 @@ def side_by_side(size: int, first: Callable[[], A], second: Callable[[], B]) -> 
 def rally(assist: Callable[[Array], None], most: float) -> int:
     """Have helpers run assist(board), up to `most` threads in all. Returns the board's address."""
     team = _team()
-    if (count := _threads(most) - 1) > len(team.watching):
+    if (count := count_threads(most) - 1) > len(team.watching):
         board, watching = team.board, team.watching
         board[0] = 0
 
@@ -106,8 +114,11 @@ def _team() -> _Team:
     return team
 
 
-def _threads(most: float) -> int:
-    return max(1, min(_blas_pool().num_threads, int(most))) if most >= 2 else 1
+def count_threads(most: float) -> int:
+    """How many would be used. Work that is itself one share of a job gets only one."""
+    if most < 2 or getattr(_LOCAL, "is_sharing", False):
+        return 1
+    return max(1, int(min(_blas_pool().num_threads, most)))
 
 
 @functools.cache

@@ -13,9 +13,10 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array, run_pointers, stable_order
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.cuda.launcher import TILE, Launcher, blocks_for, lanes_for
+from gpuipm.backend.cuda.launcher import TEAMS, TILE, Launcher, blocks_for, lanes_for
 from gpuipm.backend.cuda.translation import LONG_RUN
 from gpuipm.backend.fused.language import REDUCTIONS, Fused, Ints, Runs, flat_arguments
+from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 from gpuipm.memory import format_bytes
 
@@ -32,6 +33,7 @@ class CudaBackend(Backend):
 
     name = "cuda"
     check_interval = 4
+    lanes, team_room, host_threads = 1, max(TEAMS), 1
     call_cost = 2e7  # Not measured: 20 microseconds at 1 TFLOP/s.
 
     def __init__(self, device: int) -> None:
@@ -87,6 +89,19 @@ class CudaBackend(Backend):
         first = bind(function, blocks, count, *flat, partial)
         second = bind("finish_reductions", len(kinds), partial, out, len(kinds), blocks, digits)
         return lambda: (first(), second())
+
+    def interleave(self, rows: Array) -> Values:
+        return self.xp.ascontiguousarray(rows)
+
+    def run_teams(
+        self, function: Team, count: int, room: int, width: int, *arguments: Any
+    ) -> Array:
+        which, out = (
+            (function, min(size for size in TEAMS if size >= room)),
+            self.xp.empty((count, width)),
+        )
+        self.launch(which, blocks_for(count, 1), count, *flat_arguments(arguments), out)
+        return out
 
     def runs(self, pointers: Ints) -> Runs:
         long = self.xp.flatnonzero(pointers[1:] - pointers[:-1] > LONG_RUN)

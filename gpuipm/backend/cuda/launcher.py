@@ -7,21 +7,26 @@ through `Launcher`, which holds the arguments to the signature in the kernel's o
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text
+from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text, team_text
 from gpuipm.backend.fused.language import Fused, Parameter
+from gpuipm.backend.fused.teams import Team
 
 #: Threads in a block, and entries in a tile. kernels/common.cuh has the same numbers.
 THREADS, TILE = 256, 1024
 #: Enough blocks to fill any device. Kernels stride over whatever work is left.
 MAX_BLOCKS = 4096
+#: The numbers of shared memory that a team may have, and its threads. The most fills 48 kB.
+TEAMS = {700: 32, 2000: 64, 6000: 128}
+#: A kernel of the files, a fused function, or a team's function with its room.
+Name: TypeAlias = str | Fused | tuple[Team, int]
 COMPILE_OPTIONS = ("--std=c++17",)
 
 _PACKAGE = Path(__file__).parents[2]
@@ -36,6 +41,7 @@ class Kernel:
     file: str
     source: str
     parameters: tuple[Parameter, ...]
+    threads: int = THREADS
 
 
 @functools.cache
@@ -71,6 +77,20 @@ def fused_kernel(function: Fused) -> Kernel:
     return _kernels_in(kernel_name(function), kernel_text(function))[0]
 
 
+@functools.cache
+def team_kernel(function: Team, room: int) -> Kernel:
+    """Likewise, for one of the rooms in TEAMS."""
+    (kernel,) = _kernels_in(f"{kernel_name(function)}_{room}", team_text(function, room))
+    source = kernel.source.replace(f"THREADS = {THREADS};", f"THREADS = {TEAMS[room]};")
+    return replace(kernel, source=source, threads=TEAMS[room])
+
+
+def _find(which: Name) -> Kernel:
+    if isinstance(which, tuple):
+        return team_kernel(*which)
+    return kernels()[which] if isinstance(which, str) else fused_kernel(which)
+
+
 def blocks_for(items: int, per_block: int = THREADS) -> int:
     """The grid for some items of work."""
     return min(MAX_BLOCKS, -(-items // per_block))
@@ -86,25 +106,25 @@ class Launcher:
 
     def __init__(self, cupy: ModuleType, device: int) -> None:
         self._cupy, self._device = cupy, device
-        #: For each kernel: its code, and each argument's dtype, or the Python type that it has.
-        self._ready: dict[str | Fused, tuple[Any, tuple[Any, ...]]] = {}
+        #: For each kernel: its code, each argument's dtype or Python type, and its threads.
+        self._ready: dict[Name, tuple[Any, tuple[Any, ...], int]] = {}
 
-    def __call__(self, which: str | Fused, blocks: int, *arguments: Any) -> None:
+    def __call__(self, which: Name, blocks: int, *arguments: Any) -> None:
         """Launch `blocks` blocks of THREADS threads. No blocks is no work."""
         self.bind(which, blocks, *arguments)()
 
-    def bind(self, which: str | Fused, blocks: int, *arguments: Any) -> Callable[[], object]:
+    def bind(self, which: Name, blocks: int, *arguments: Any) -> Callable[[], object]:
         """That launch, checked now and to be made any number of times."""
         ready = self._ready.get(which)
         if ready is None or not self._are_plain(ready[1], arguments):
-            kernel = kernels()[which] if isinstance(which, str) else fused_kernel(which)
+            kernel = _find(which)
             arguments = self._checked(kernel, arguments)
             if ready is None:
                 code = self._cupy.RawKernel(kernel.source, kernel.name, options=COMPILE_OPTIONS)
                 pairs = zip(kernel.parameters, arguments, strict=True)
                 kinds = tuple(p.dtype if p.is_array else type(value) for p, value in pairs)
-                ready = self._ready[which] = code, kinds
-        return functools.partial(ready[0], (blocks,), (THREADS,), arguments) if blocks else tuple
+                ready = self._ready[which] = code, kinds, kernel.threads
+        return functools.partial(ready[0], (blocks,), (ready[2],), arguments) if blocks else tuple
 
     def _are_plain(self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]) -> bool:
         """A quick test that the arguments are of the kinds that were checked the first time."""

@@ -99,7 +99,7 @@ def _exact(
 def _limit(
     end: int, capacity: Floats, upper: float, scale: float, flow: Longs, limits: Longs
 ) -> None:
-    """No edge needs more than the cut. But one that a cycle loads beyond that must keep its flow."""
+    """No edge needs more than the cut. But one that a cycle loads further must keep its flow."""
     most = min(capacity[end] * scale, max(upper * scale, abs(flow[end >> 1])))
     limits[end] = int(min(most, _LARGEST)) + (capacity[end] > 0)
 

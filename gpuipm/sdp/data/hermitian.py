@@ -36,6 +36,6 @@ def embedded(matrices: Any) -> Any:
 
 
 def folded(matrix: Array) -> Array:
-    """The adjoint of the embedding. It gives X, and twice S."""
-    n = len(matrix) // 2
-    return matrix[:n, :n] + matrix[n:, n:] + 1j * (matrix[n:, :n] - matrix[:n, n:])
+    """The adjoint of the embedding, for a matrix or a stack. It gives X, and twice S."""
+    top, bottom = matrix[..., : (n := matrix.shape[-1] // 2), :], matrix[..., n:, :]
+    return top[..., :n] + bottom[..., n:] + 1j * (bottom[..., :n] - top[..., n:])

@@ -18,6 +18,7 @@ from gpuipm.backend.cpu import threads
 from gpuipm.backend.cpu.compiled import Loop
 from gpuipm.backend.cpu.fusing import rewriting
 from gpuipm.backend.fused.language import REDUCTIONS, Fused, flat_arguments
+from gpuipm.backend.fused.teams import Team
 
 #: A chunk has about this many of the arguments' numbers, and there are at most this many chunks.
 _CHUNK, _MOST_CHUNKS = 20_000, 256
@@ -66,6 +67,8 @@ class Call:
                     )
                 self._size += value.size
         self.chunks = max(1, min(self._size // _CHUNK, _MOST_CHUNKS, count))
+        if isinstance(function, Team):  # Its units share one room, and its lanes need Numba.
+            self.chunks, self._size = 1, _SMALL_CALL + 1
 
     @property
     def is_interpreted(self) -> bool:

@@ -45,7 +45,8 @@ def compiled(function: Fused) -> Loop:
 
     def value(place: int, p: Parameter) -> str:
         word = f"_reals[{place}]" if p.dtype.kind == "f" and not p.is_array else f"_words[{place}]"
-        return f"{p.name} = _to_{p.dtype.name}({word})" if p.is_array else f"{p.name} = {word}"
+        kind = "lanes" if p.has_lanes else p.dtype.name
+        return f"{p.name} = _to_{kind}({word})" if p.is_array else f"{p.name} = {word}"
 
     unpacking = "; ".join(value(*pair) for pair in enumerate(function.parameters[1:], HEADER))
     head = _COMPILED.format(name=function.name, unpacking=unpacking)
@@ -83,7 +84,8 @@ def _helper(function: Function) -> Loop:
     tree: Any = ast.parse(f"def {function.name}({names}): pass")
     tree.body[0].body = _Rewriter(function).statements()
     python = _defined(function, tree, {})
-    return _Helper(python, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    is_small = not any(parameter.has_lanes for parameter in function.parameters)
+    return _Helper(python, _nrt=False, no_cpython_wrapper=True, forceinline=is_small)
 
 
 def _defined(function: Function, tree: Any, more: dict[str, Any]) -> Callable[..., Any]:
@@ -96,6 +98,11 @@ def _defined(function: Function, tree: Any, more: dict[str, Any]) -> Callable[..
             node.col_offset = node.end_col_offset = 0
     helpers = {name: _helper(called) for name, called in function.helpers.items()}
     names: dict[str, Any] = function.python.__globals__ | _NAMES | helpers | more
+    if "together" in names:  # It is for a team.
+        from gpuipm.backend.cpu.lanes import vectors
+
+        names |= {"sqrt": vectors.root, "where": vectors.where, "anywhere": vectors.anywhere}
+        names["together"] = range
     exec(compile(tree, code.co_filename, "exec"), names)
     return names[function.name]
 
@@ -111,6 +118,8 @@ class _Rewriter(ast.NodeTransformer):
         return self.visit(ast.Module(self._function.body(), [])).body
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        if ast.unparse(node.func) == "summed":
+            return self.visit(node.args[0])
         if ast.unparse(node.func) == "run_of":
             pointers, i = ast.unparse(node.args[0]), ast.unparse(node.args[-1])
             node = cast(

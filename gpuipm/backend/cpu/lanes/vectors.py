@@ -45,7 +45,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)  # type: ignore[no-untyped-call]
 
 
-_LANES = _Lanes()
+VECTOR = _LANES = _Lanes()
 
 
 def aligned(count: int) -> Array:

@@ -1,0 +1,1 @@
+"""Many small SDPs of one shape, side by side. Imports `sdp`, for any that this leaves."""

@@ -1,0 +1,103 @@
+"""The checks of `sdp/certificate/points.py` for a chunk of problems, with no kernel of ours."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.batch.problems import Chunk
+from gpuipm.sdp.certificate import RAY_TOL
+
+_EPSILON = 2.0**-52
+
+
+@dataclass(frozen=True)
+class Points:
+    """X and S as (k, L), and y as (k, m)."""
+
+    X: Array
+    S: Array
+    y: Array
+
+
+class Checker:
+    """Its attributes are as those of `Scales`, with a first axis for the problems."""
+
+    def __init__(self, backend: Backend, chunk: Chunk) -> None:
+        self._backend, self._chunk, xp = backend, chunk, backend.xp
+        rows = self._norms(chunk.A)
+        self.rows = xp.where(rows == 0, 1.0, rows)
+        self.max_b, self.max_c = self._largest(chunk.b), self._largest(chunk.C)
+        self.norm_c, self.least_x = self._norms(chunk.C), self._largest(chunk.b / self.rows)
+
+    def errors(self, points: Points) -> tuple[Array, Array, Array]:
+        """The two objectives, and the six DIMACS errors as (k, 6)."""
+        chunk, X, S, y = self._chunk, points.X, points.S, points.y
+        p, d, gap = self._dot(chunk.C, X), self._dot(chunk.b, y), self._dot(X, S)
+        beta, gamma, size = 1 + self.max_b, 1 + self.max_c, 1 + abs(p) + abs(d)
+        errors = [
+            self._norms(self._apply(X) - chunk.b) / beta,
+            self._backend.xp.maximum(-self._lowest(X), 0.0) / beta,
+            self._norms(self._adjoint(y) - chunk.C - S) / gamma,
+            self._backend.xp.maximum(-self._lowest(S), 0.0) / gamma,
+            (d - p) / size,
+            gap / size,
+        ]
+        return p, d, self._backend.xp.stack(errors, axis=1)
+
+    def y_rays(self, y: Array) -> tuple[Array, Points]:
+        """Where b'y < 0 and A'y is definite beyond its rounding, which holds in any units."""
+        d = self._dot(self._chunk.b, y)
+        y = y / -d[:, None]
+        S = self._adjoint(y)
+        hidden = _EPSILON * S.shape[1] * self._norms(y * self.rows)
+        return (d < 0) & (self._lowest(S) > hidden), Points(self._backend.xp.zeros(S.shape), S, y)
+
+    def X_rays(self, X: Array) -> tuple[Array, Points]:
+        """Where <C, X> > 0 and A(X) = 0, with room to spare for the variables' uneven units."""
+        xp, p = self._backend.xp, self._dot(self._chunk.C, X)
+        X = X / p[:, None]
+        leak = self._norms(self._apply(X) / self.rows) + xp.maximum(-self._lowest(X), 0.0)
+        leak += _EPSILON * self._norms(X)
+        used = xp.square(self._chunk.A / self.rows[:, :, None]).sum(axis=1)
+        by_row = [M.sum(axis=2) if M.ndim == 3 else M for M in self._blocks(used)]
+        squares = xp.concatenate(by_row, axis=1)
+        spread = squares.max(axis=1) / xp.where(squares > 0, squares, np.inf).min(axis=1)
+        holds = (p > 0) & (leak * self.norm_c * xp.maximum(spread, 1.0) <= RAY_TOL)
+        return holds, Points(X, xp.zeros(X.shape), xp.zeros((len(X), self.rows.shape[1])))
+
+    def _apply(self, X: Array) -> Array:
+        A, einsum = self._chunk.A, self._backend.xp.einsum
+        return einsum("jl,kl->kj", A[0], X) if len(A) == 1 else einsum("kjl,kl->kj", A, X)
+
+    def _adjoint(self, y: Array) -> Array:
+        A, einsum = self._chunk.A, self._backend.xp.einsum
+        return einsum("jl,kj->kl", A[0], y) if len(A) == 1 else einsum("kjl,kj->kl", A, y)
+
+    def _blocks(self, flat: Array) -> list[Array]:
+        return split_blocks(flat, self._chunk.sizes)
+
+    def _lowest(self, flat: Array) -> Array:
+        """Each least eigenvalue; minus infinity where an entry is not finite."""
+        backend, xp = self._backend, self._backend.xp
+        is_finite = xp.isfinite(flat).all(axis=1)
+        blocks = self._blocks(xp.where(is_finite[:, None], flat, 0.0))
+        least = [backend.eigvalsh(M)[:, :1] if M.ndim == 3 else M for M in blocks]
+        return xp.where(is_finite, xp.concatenate(least, axis=1).min(axis=1), -np.inf)
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        return (a * b).sum(axis=-1)
+
+    def _norms(self, a: Array) -> Array:
+        return self._backend.xp.sqrt(self._dot(a, a))
+
+    def _largest(self, a: Array) -> Array:
+        return abs(a).max(axis=-1) if a.shape[-1] else self._backend.xp.zeros(len(a))
+
+
+def split_blocks(flat: Array, sizes: tuple[int, ...]) -> list[Array]:
+    """(k, L) as a (k, n, n) for each matrix block, and a (k, n) for each diagonal one."""
+    starts = itertools.accumulate((n * n if n > 0 else -n for n in sizes), initial=0)
+    parts = (flat[:, start:end] for start, end in itertools.pairwise(starts))
+    return [M.reshape(len(M), n, n) if n > 0 else M for M, n in zip(parts, sizes, strict=True)]

@@ -1,0 +1,100 @@
+"""What `solve_sdp_batch` returns, and what it reports on the way."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import Array
+from gpuipm.pickling import Stored
+from gpuipm.progress import StopReason
+from gpuipm.sdp.result import SDPResult
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchProgress(Stored):
+    """How far a batch has got. `iteration` counts these records."""
+
+    iteration: int
+    done: int
+    #: Those that are waiting for `solve_sdp`.
+    deferred: int
+    total: int
+    seconds: float
+
+    def heading(self) -> str:
+        """Column titles for `row`."""
+        return "     done  deferred        of    time"
+
+    def row(self) -> str:
+        """The record as a line of a table."""
+        return f"{self.done:9d} {self.deferred:9d} {self.total:9d} {self.seconds:7.2f}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SDPBatchResult(Stored):
+    """The answers to N problems. `result[i]` is one of them, as an `SDPResult`.
+
+    Each array has N as its first axis, and means what `SDPResult`'s attribute of its name does.
+
+    Attributes:
+        status: On the host. A problem that was not reached, or has a NaN, is "unknown".
+        objective, dual_objective, errors, y, iterations: Where the data lived.
+        X, S: Likewise. Each is a list with an array for each block, if blocks were given.
+        stop_reason: "converged" if every problem was tried, and otherwise why not.
+        backend: "cpu" or "cuda".
+    """
+
+    status: Array
+    objective: Array
+    dual_objective: Array
+    errors: Array
+    X: Any
+    y: Array
+    S: Any
+    iterations: Array
+    stop_reason: StopReason
+    backend: str
+    #: Private: for problems that went to `solve_sdp`, the attributes that are not the usual ones.
+    notes: dict[int, dict[str, Any]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __iter__(self) -> Iterator[SDPResult]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: int) -> SDPResult:
+        i = range(len(self))[operator.index(index)]
+        X, S = (
+            [M[i] for M in (own if isinstance(own, list) else [own])] for own in (self.X, self.S)
+        )
+        was_reached = self.status[i] != "unknown"
+        usual = {
+            "stop_reason": StopReason.CONVERGED if was_reached else self.stop_reason,
+            "diagnosis": "" if was_reached else "The batch was stopped before this was solved.",
+            "method": "primal-dual",
+            "backend": self.backend,
+        }
+        own: dict[str, Any] = usual | self.notes.get(i, {})
+        return SDPResult(
+            status=self.status[i],
+            objective=float(self.objective[i]),
+            dual_objective=float(self.dual_objective[i]),
+            errors=tuple(self.errors[i].tolist()),
+            X=X,
+            free=self.y[i, :0],
+            y=self.y[i],
+            S=S,
+            factors=[None] * len(X),
+            iterations=int(self.iterations[i]),
+            history=(),
+            **own,
+        )
+
+    def __repr__(self) -> str:
+        names, counts = np.unique(self.status.astype(str), return_counts=True)
+        listed = "".join(f"{name}={count}, " for name, count in zip(names, counts, strict=True))
+        return f"SDPBatchResult({listed}backend='{self.backend}')"

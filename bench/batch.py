@@ -12,23 +12,13 @@ import importlib.util
 from typing import Any
 
 from bench import harness
+from bench.batch_problems import KINDS, mixed, well_posed
 
 _TOL = 1e-7
 #: n, m, and about a second's worth of problems.
 _SHAPES = ((4, 4, 40_000), (10, 10, 4000), (13, 22, 800), (24, 24, 160))
 #: A peer gets this share of them.
 _PEER_SHARE = 40
-
-
-def problems(n: int, m: int, count: int) -> tuple[Any, Any, Any]:
-    """Each has its own C, A and b, and an interior on both sides."""
-    import numpy as np
-
-    rng = np.random.default_rng(n)
-    A, (X, S) = rng.normal(size=(count, m, n, n)), rng.normal(size=(2, count, n, 2 * n))
-    A += A.swapaxes(2, 3)
-    C = np.einsum("kj,kjab->kab", rng.normal(size=(count, m)), A) - S @ S.swapaxes(1, 2)
-    return C, A, np.einsum("kjab,kab->kj", A, X @ X.swapaxes(1, 2))
 
 
 def _dual_forms(C: Any, A: Any) -> tuple[Any, Any]:
@@ -63,7 +53,7 @@ def _moreau(C: Any, A: Any, b: Any) -> Any:
     settings = moreau.Settings(
         batch_size=count, device="cpu", ipm_settings=moreau.IPMSettings(**accuracy)
     )
-    patterns = [0] * (m + 1), [], list(range(0, rows * m + 1, m)), list(range(m)) * rows
+    patterns: Any = [0] * (m + 1), [], list(range(0, rows * m + 1, m)), list(range(m)) * rows
     solver = moreau.CompiledSolver(
         m, rows, *patterns, moreau.Cones(psd_dims=[C.shape[-1]]), settings
     )
@@ -81,7 +71,7 @@ def _rates(n: int, m: int, count: int, with_peers: bool) -> list[float]:
 
     import gpuipm
 
-    data, few = problems(n, m, count), count // _PEER_SHARE
+    data, few = well_posed(n, count, n, m), count // _PEER_SHARE
     peers = [_clarabel, *[_moreau] * bool(importlib.util.find_spec("moreau"))] * with_peers
     calls = [peer(*(array[:few] for array in data)) for peer in peers]
     calls.insert(0, lambda: gpuipm.solve_sdp_batch(*data, tol=_TOL, backend="cpu").objective)
@@ -116,7 +106,6 @@ def peers(options: argparse.Namespace) -> None:
 
 def _statuses(seed: int, count: int, n: int, m: int) -> list[tuple[str, str, str, bool]]:
     import gpuipm
-    from tests.batch.problems import KINDS, mixed
 
     data = mixed(seed, count, n, m)
     result = gpuipm.solve_sdp_batch(*data, backend="cpu")
@@ -128,7 +117,7 @@ def _statuses(seed: int, count: int, n: int, m: int) -> list[tuple[str, str, str
 
 
 def agreement(options: argparse.Namespace) -> None:
-    """The problems are those of the tests' generator, with other seeds."""
+    """The seeds are not the tests'."""
     import multiprocessing
 
     harness.use_threads(1)
@@ -150,7 +139,7 @@ def _extra_megabytes() -> float:
 
     import gpuipm
 
-    data = [np.tile(array, (100, *[1] * (array.ndim - 1))) for array in problems(4, 4, 10_000)]
+    data = [np.tile(array, (100, *[1] * (array.ndim - 1))) for array in well_posed(0, 10_000, 4, 4)]
     before, result = harness.peak_megabytes(), gpuipm.solve_sdp_batch(*data, backend="cpu")
     output = sum(getattr(value, "nbytes", 0) for value in vars(result).values())
     return harness.peak_megabytes() - before - output / 1e6

@@ -24,10 +24,10 @@ def rotation_constraints() -> tuple[Array, Array]:
         (R, R.swapaxes(0, 1)), zip(*np.triu_indices(3), strict=True)
     ):
         forms.append(M[:, i].T @ M[:, j] - (i == j) * forms[0])
-    for i, j in itertools.product(range(3), repeat=2):
-        a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+    for row, column in itertools.product(range(3), repeat=2):
+        a, b, c, d = (row + 1) % 3, (row + 2) % 3, (column + 1) % 3, (column + 2) % 3
         forms.append(
-            np.outer(R[a, c], R[b, d]) - np.outer(R[b, c], R[a, d]) - np.outer(R[i, j], one)
+            np.outer(R[a, c], R[b, d]) - np.outer(R[b, c], R[a, d]) - np.outer(R[row, column], one)
         )
     A = np.array(forms)
     return A + A.swapaxes(1, 2), 2.0 * (np.arange(len(A)) == 0)

@@ -8,13 +8,13 @@ import pytest
 import threadpoolctl
 
 import gpuipm
+from bench.batch_problems import KINDS, gram, mixed, well_posed
 from gpuipm import InputError, solve_sdp_batch
 from gpuipm.backend import CPU
 from gpuipm.backend.arrays import on_device, to_host
 from gpuipm.batch import fast_path, solve
 from gpuipm.batch.certificate import Checker
 from gpuipm.batch.problems import Problems
-from tests.batch.problems import KINDS, gram, mixed, well_posed
 from tests.sdp.oracle import Data
 
 
@@ -116,7 +116,8 @@ def test_a_stop_keeps_what_was_solved(monkeypatch, how):
     assert (result[0].status, result[-1].status) == ("optimal", "unknown")
 
 
-def test_threads_change_no_bit_and_memory_is_bounded():
+def test_threads_change_no_bit_and_memory_is_bounded(monkeypatch):
+    monkeypatch.setattr("gpuipm.backend.cpu.backend._RECYCLED_BYTES", 1)
     data, results = well_posed(0, 30_000, 4, 4), []
     for threads in (1, 3):
         with threadpoolctl.threadpool_limits(threads):

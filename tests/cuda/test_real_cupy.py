@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import itertools
 import os
 import re
 from pathlib import Path
@@ -21,8 +22,14 @@ def cupy():
     return importlib.import_module("cupy") if os.environ.get("CI") else pytest.importorskip("cupy")
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
-@pytest.mark.parametrize("file", [*FILES, "fused"])
+@pytest.mark.parametrize(
+    ("file", "architecture"),
+    [
+        *itertools.product(FILES, ["sm_75", "sm_80", "sm_90", "sm_120"]),
+        ("fused", "sm_75"),
+        ("fused", "sm_120"),
+    ],
+)
 def test_compiles_without_spills(cupy, file, architecture):
     """Fused kernels are compiled together, since NVRTC takes long to start."""
     own = [

@@ -1,9 +1,9 @@
 """Small solves that between them launch every fused kernel. Each returns arrays of its answer."""
 
 import gpuipm
+from bench.batch_problems import well_posed
 from gpuipm.backend.selection import cuda_backend
 from gpuipm.backend.selfcheck import compare_with_cpu
-from tests.batch.problems import well_posed
 from tests.laplacian.test_solve import hub_laplacian
 from tests.sdp.methods.test_low_rank import fixed_diagonal
 

@@ -101,7 +101,7 @@ class Call:
         code.seconds_left -= time.perf_counter() - start
 
 
-def chain(calls: Sequence[Call]) -> Callable[[], object]:
+def chain(calls: Sequence[Any]) -> Callable[[], object]:
     """As `Backend.chain`. Python is not entered between the calls."""
     if not calls or any(call.is_interpreted for call in calls):
         return lambda: [call() for call in calls]

@@ -1,19 +1,21 @@
-"""Seeded batches."""
+"""Seeded batches, for the benchmarks and the tests."""
 
 import numpy as np
 
-from tests.sdp.problems import symmetric
+from gpuipm.backend import Array
 
 
-def gram(rng, count, n, rank):
+def gram(rng: np.random.Generator, count: int, n: int, rank: int) -> Array:
+    """Random semidefinite matrices."""
     roots = rng.normal(size=(count, n, rank))
     return roots @ roots.swapaxes(1, 2)
 
 
-def well_posed(seed, count, n, m):
+def well_posed(seed: int, count: int, n: int, m: int) -> tuple[Array, Array, Array]:
     """Both sides have an interior."""
     rng = np.random.default_rng(seed)
-    A, y = symmetric(rng, (count, m, n, n)), rng.normal(size=(count, m))
+    A, y = rng.normal(size=(count, m, n, n)), rng.normal(size=(count, m))
+    A = A + A.swapaxes(2, 3)
     b = np.einsum("kjab,kab->kj", A, gram(rng, count, n, 2 * n))
     return np.einsum("kj,kjab->kab", y, A) - gram(rng, count, n, 2 * n), A, b
 
@@ -21,7 +23,7 @@ def well_posed(seed, count, n, m):
 KINDS = ["well posed"] * 5 + ["infeasible", "unbounded", "no interior", "dependent", "scaled"]
 
 
-def mixed(seed, count, n, m):
+def mixed(seed: int, count: int, n: int, m: int) -> tuple[Array, Array, Array]:
     """Problem i is of kind KINDS[i % 10]."""
     (C, A, b), rng = well_posed(seed, count, n, m), np.random.default_rng(seed + 1)
     for i in range(count):

@@ -4,7 +4,7 @@
 // finite, as LAPACK has it. One failure does not disturb the other matrices.
 #include "common.cuh"
 
-KERNEL void small_cholesky(const double* matrices, double* lower, Index* status,
+KERNEL void small_cholesky(const double* matrices, double* lower, int* status,
                            Index count, Index order) {
     __shared__ double tile[TILE];
     const int n = order, size = n * n, per_tile = TILE / size;

@@ -6,7 +6,7 @@
 #include "common.cuh"
 
 // Entry i of (row `term` of a sparse matrix) times a dense matrix of order n.
-__device__ inline double combine(const Index* pointers, const Index* columns, const double* values,
+__device__ inline double combine(const Index* pointers, const int* columns, const double* values,
                                  Index term, const double* matrix, Index n, Index i) {
     double sum = 0.0;
     for (Index e = pointers[term]; e < pointers[term + 1]; ++e) {
@@ -21,9 +21,9 @@ KERNEL void sparse_schur(
     const Index* piece_constraint, const Index* piece_block, const Index* piece_slot_end,
     const Index* piece_terms, const Index* block_pieces, const Index* block_slots,
     const Index* slot_row, const Index* slot_column, const Index* row_starts,
-    const Index* weight_pointers, const Index* weight_slots, const double* weights,
-    const Index* u_pointers, const Index* u_columns, const double* u_values,
-    const Index* v_pointers, const Index* v_columns, const double* v_values,
+    const Index* weight_pointers, const int* weight_slots, const double* weights,
+    const Index* u_pointers, const int* u_columns, const double* u_values,
+    const Index* v_pointers, const int* v_columns, const double* v_values,
     Index m, Index n, Index max_slots) {
     double* const a = scratch + blockIdx.x * (4 * n + max_slots);
     double *const b = a + n, *const c = b + n, *const d = c + n, *const at_slots = d + n;

@@ -11,6 +11,8 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
 
 import pytest
 
+from gpuipm.backend import selection
+from gpuipm.backend.costs import Rates, Work
 from gpuipm.backend.selection import choose_backend
 from tests.cuda import emulator, stand_in
 
@@ -38,11 +40,16 @@ def _cpu_by_default(monkeypatch):
 
 
 @pytest.fixture
-def machine():
+def machine(monkeypatch):
     """Installs the stand-in, and gives its pretended hardware and counters."""
     if not emulator.AVAILABLE:
         pytest.skip("the stand-in needs Linux and g++")
     with stand_in.installed() as hardware:
+        hardware.rates = Rates(latency=1e-5, float64=1e13, float32=2e13, bytes=1.5e12)
+        cpu = Rates(latency=1e-6, float64=1e11, float32=2e11, bytes=2e10)
+        monkeypatch.setattr(
+            selection, "remembered", lambda on: cpu if on.name == "cpu" else hardware.rates
+        )
         yield hardware
 
 
@@ -61,10 +68,10 @@ def backend(request):
 @pytest.fixture
 def cuda(request):
     """CuPy or its stand-in, for tests of the CUDA path alone."""
-    return choose_backend(_select(request), work=0).backend.xp
+    return choose_backend(_select(request), work=Work(0)).backend.xp
 
 
 @pytest.fixture
 def engine(backend):
     """The back end itself."""
-    return choose_backend(backend, work=0).backend
+    return choose_backend(backend, work=Work(0)).backend

@@ -10,7 +10,15 @@ from tests.shared_data import ROOT
 PACKAGE = ROOT / "gpuipm"
 #: For a folder, its parts from the top down. A part may import only those in later rows.
 LAYERS = {
-    "": ["cli", "interfaces gallery", "io batch", "sdp flow discrepancy", "laplacian", "backend"],
+    "": [
+        "cli",
+        "throughput",
+        "interfaces gallery",
+        "io batch",
+        "sdp flow discrepancy",
+        "laplacian",
+        "backend",
+    ],
     "sdp": [
         "solve",
         "plan",
@@ -31,7 +39,15 @@ LAYERS = {
         "incidence network result",
     ],
     "discrepancy": ["solve", "methods", "incumbent", "family"],
-    "backend": ["selection", "selfcheck", "cuda", "cpu", "base", "fused structures", "arrays"],
+    "backend": [
+        "selection",
+        "selfcheck costs",
+        "cuda",
+        "cpu",
+        "base",
+        "fused structures",
+        "arrays",
+    ],
 }
 
 

@@ -1,5 +1,6 @@
 """The manual's examples, the layering of imports, Ctrl-C, Dask, and the benchmark's GPU path."""
 
+import json
 import re
 import runpy
 import signal
@@ -10,8 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 import gpuipm
-from bench import throughput
-from gpuipm.backend.selection import cuda_backend
+from gpuipm.cli.main import main
 from tests.shared_data import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -76,14 +76,21 @@ def test_dask_example_on_a_local_cluster():
     assert int(rows[3][3]) == gpuipm.max_flow(*gpuipm.gallery.grid_network(10, 10, seed=3)).value
 
 
-def test_throughput_benchmark_takes_the_device_path(machine, monkeypatch, capsys):
+def test_the_bench_command_measures_each_back_end(machine, monkeypatch, capsys, tmp_path):
     for name in ("nvmlInit", "nvmlShutdown", "nvmlDeviceGetHandleByPciBusId", "nvmlDeviceGetName"):
         monkeypatch.setattr(f"pynvml.{name}", lambda *arguments: "the stand-in")
     monkeypatch.setattr("pynvml.nvmlDeviceGetMemoryInfo", lambda handle: SimpleNamespace(used=7e6))
-    throughput.measure(cuda_backend(), 10)
-    output = capsys.readouterr().out
-    assert "sparse Schur entries" in output
-    assert "Peak memory on the stand-in: 7 MB" in output
+    machine.devices = 1
+    assert main(["bench", "--order", "9", "--json", "--plot", str(tmp_path / "rates.svg")]) == 0
+    cpu, gpu = json.loads(capsys.readouterr().out)["backends"]
+    assert (gpu["backend"], gpu["peak_bytes"], len(gpu["solvers"])) == ("cuda:0", 7e6, 7)
+    assert [row["answer"] for row in gpu["solvers"]] == pytest.approx(
+        [row["answer"] for row in cpu["solvers"]], rel=1e-5
+    )
+    assert "sparse Schur entries" in (tmp_path / "rates.svg").read_text()
+    machine.library_error = "CUBLAS_STATUS_INTERNAL_ERROR"
+    assert main(["bench", "--order", "9", "-q"]) == 1
+    assert "cuda:0: GPU 0 failed" in capsys.readouterr().out
 
 
 def test_rotations_example(capsys):

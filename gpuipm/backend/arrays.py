@@ -30,14 +30,15 @@ def foreign_device(value: Any) -> int | None:
 
 
 def devices_of(value: Any) -> set[int]:
-    """The GPUs that hold an array, or the arrays in nested lists."""
+    """The GPUs that hold an array, a problem with a `home`, or any of those in nested lists."""
     if isinstance(value, list | tuple):
-        is_plain = not value or ("cupy" not in sys.modules and isinstance(value[0], int | float))
-        kinds = () if is_plain else set(map(type, value)) - {int, float, np.ndarray}
-        return set().union(*map(devices_of, value)) if kinds else set()
+        if set(map(type, value)) <= {int, float, np.ndarray}:
+            return set()
+        return set().union(*map(devices_of, value))
+    value = getattr(value, "home", value) if type(value).__module__.startswith("gpuipm") else value
     if on_device(value):
         return {(value.tocoo().data if is_sparse(value) else value).device.id}
-    return {foreign_device(value)} - {None}  # type: ignore[return-value]
+    return set() if (device := foreign_device(value)) is None else {device}
 
 
 def array_module(*values: object) -> ModuleType:
@@ -52,7 +53,12 @@ def to_host(array: Any) -> Array:
 
 def to_module(xp: ModuleType, array: Array) -> Array:
     """The array as `xp`'s, copied only if it has to move."""
-    return to_host(array) if xp is np else xp.asarray(array)
+    if xp is np or on_device(array):
+        return to_host(array) if xp is np else array
+    host = np.asarray(array, order="C")
+    moved = xp.empty(host.shape, dtype=host.dtype)
+    moved.set(host)  # CuPy's `asarray` would leave a page-locked copy on the host.
+    return moved
 
 
 def is_sparse(value: object) -> bool:

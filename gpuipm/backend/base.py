@@ -33,11 +33,20 @@ class Backend(ABC):
     check_interval = 1
     #: The operations of a large product that take as long as making one call.
     call_cost = 1e5
+    #: Whether that is so much that it pays to do more arithmetic in fewer calls.
+    has_dear_calls = False
+    #: How many times as fast products are in float32.
+    float32_gain = 2.0
     #: The problems that one team holds, and the most numbers that it has for each.
     lanes: int
     team_room: int
     #: The most host threads that should each be given a part of one job.
     host_threads: float
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """What tells this processor from one of another speed."""
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         """A context in which new arrays belong to this back end."""
@@ -66,6 +75,19 @@ class Backend(ABC):
     @abstractmethod
     def floats(self, *scalars: Any) -> list[float]:
         """Bring scalars to the host, all in one transfer."""
+
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        """formula(self, *arguments), which a device runs as one kernel or a few.
+
+        The formula may use arithmetic, indexing, sums and extremes, `dot`, `symmetrize`, `matmul`
+        of small things, and the functions of `xp` that cuda/formulas/symbols.py lists. It cannot
+        branch on arrays or on real numbers. Arguments and results may be nested in tuples.
+        """
+        return formula(self, *arguments)
+
+    def read(self, formula: Callable[..., Any], *arguments: Any) -> list[float]:
+        """As `fuse`, for a formula of several scalars, which come to the host."""
+        return self.floats(*formula(self, *arguments))
 
     @abstractmethod
     def bind(
@@ -207,6 +229,11 @@ class Backend(ABC):
         add, first, second = self.adder(positions), self.put(first), self.put(second)
         return lambda out, V, signs: add(out, ((V * signs)[first] * V[second]).sum(axis=1))
 
+    def try_cholesky(self, matrices: Array) -> tuple[Any, Any]:
+        """`cholesky` with no wait: the factor, and a scalar that is positive if it is one."""
+        lower = self.cholesky(matrices)
+        return lower, float(lower is not None)
+
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
         """inv(L L') B for a vector or matrix B."""
         return self.solve_triangular(lower, self.solve_triangular(lower, rhs), transpose=True)
@@ -221,7 +248,7 @@ class Backend(ABC):
         inverse = self.invert_triangular(lower)
         return self.symmetrize(self.matmul(transposed(inverse), inverse))
 
-    def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array | slice], Array]]:
         """`eigh`, with a function for the eigenvectors at some ascending places, which may be few.
 
         Vectors from separate calls of it need not be orthogonal. `stack` must not change meanwhile.
@@ -239,7 +266,11 @@ class Backend(ABC):
 
     def norms(self, *arrays: Array) -> list[float]:
         """The Euclidean norm of each array, on the host."""
-        return [value**0.5 for value in self.floats(*(self.dot(a, a) for a in arrays))]
+        return [value**0.5 for value in self.read(_squares, *arrays)]
+
+
+def _squares(on: Backend, *arrays: Array) -> list[Any]:
+    return [on.dot(a, a) for a in arrays]
 
 
 def transposed(stack: Array) -> Array:

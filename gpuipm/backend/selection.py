@@ -1,6 +1,5 @@
 """Choosing a back end, and what happens when CUDA is missing, broken or full."""
 
-import contextlib
 import functools
 import importlib
 import os
@@ -8,20 +7,21 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from gpuipm.backend.arrays import Array, devices_of, on_device
 from gpuipm.backend.base import Backend
+from gpuipm.backend.costs import Rates, Work, remembered
 from gpuipm.backend.cpu.backend import CPU
 from gpuipm.backend.cuda.backend import CudaBackend
 from gpuipm.backend.selfcheck import compare_with_cpu
 from gpuipm.errors import BackendError, InputError
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
-#: Operations in one iteration that keep a CPU busy for as long as a device's launches and waits
-#: take. An estimate: it has not been measured on a GPU.
-_WORTH_A_DEVICE = 1e9
+#: A slow CPU; and the seconds on it below which a device is not worth starting.
+_SLOW_CPU, _TRIFLING = Rates(latency=0.0, float64=3e10, float32=6e10, bytes=1e10), 0.2
 _INSTALL = (
     'In a checkout of gpuipm, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver '
     "or a GPU older than Turing"
@@ -37,8 +37,8 @@ class Choice:
     may_fall_back: bool = False
 
 
-def choose_backend(request: str | None, *, work: float, data: Array | None = None) -> Choice:
-    """Choose for a problem of `work` operations an iteration, whose arrays live where `data` does.
+def choose_backend(request: str | None, *, work: Work, data: Array | None = None) -> Choice:
+    """Choose for a solve of this `work`, whose arrays live where `data` does.
 
     `request` is "auto", "cpu", "cuda" or "cuda:N". None means $GPUIPM_BACKEND, or else "auto".
     """
@@ -54,7 +54,7 @@ def choose_backend(request: str | None, *, work: float, data: Array | None = Non
         device = home.device
     if kind == "cuda":
         return Choice(cuda_backend(device), "CUDA was asked for")
-    if home is CPU and work < _WORTH_A_DEVICE:
+    if home is CPU and _SLOW_CPU.seconds(work) < _TRIFLING:
         return Choice(CPU, "the problem is too small to gain from a GPU")
     try:
         backend = cuda_backend(device)
@@ -62,11 +62,28 @@ def choose_backend(request: str | None, *, work: float, data: Array | None = Non
         return Choice(CPU, str(error))
     if fault := _self_check(backend):
         return Choice(CPU, fault)
-    return Choice(backend, f"device {backend.device} passed its self-check", may_fall_back=True)
+    there, here = rates_of(backend), rates_of(CPU)
+    backend.call_cost, backend.float32_gain = (
+        there.latency * there.float64,
+        there.float32 / there.float64,
+    )
+    on_gpu, on_cpu = there.seconds(work), here.seconds(work)
+    times = f"{on_gpu:.2g} s on device {backend.device}, and {on_cpu:.2g} s on the CPU"
+    if home is CPU and on_gpu >= on_cpu:
+        return Choice(CPU, f"the prediction is {times}")
+    return Choice(
+        backend, f"it passed its self-check, and the prediction is {times}", may_fall_back=True
+    )
+
+
+@functools.cache
+def rates_of(backend: Backend) -> Rates:
+    """Measured on first use."""
+    return remembered(backend)
 
 
 def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
-    """Run a task on the chosen back end; and on the CPU, if allowed, when a device is full."""
+    """Run a task on the chosen back end; and on the CPU, if allowed, when the device fails."""
     backend = choice.backend
     if not isinstance(backend, CudaBackend):
         with backend.active():
@@ -76,11 +93,16 @@ def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
             return task(backend)
         except MemoryError as error:
             message = f"GPU {backend.device} has too little memory: {error}"
+        except RuntimeError as error:
+            if not type(error).__module__.startswith("cupy"):
+                raise
+            fault = "has too little memory" if "ALLOC" in str(error).upper() else "failed"
+            message = f"GPU {backend.device} {fault}: {_first_line(error)}"
         # Outside the handler, whose traceback would keep the task's arrays alive.
         backend.release_memory()
         if not choice.may_fall_back:
-            raise BackendError(f'{message}. Use a larger GPU, or backend="cpu"')
-        warnings.warn(f"{message}. Solving on the CPU instead", RuntimeWarning, stacklevel=3)
+            raise BackendError(f'{message}. Use another GPU, or backend="cpu"')
+        warnings.warn(f"{message}. Solving on the CPU instead", RuntimeWarning, stacklevel=4)
         return task(CPU)
 
 
@@ -89,12 +111,21 @@ def home_of(data: Array | None) -> Backend:
     return cuda_backend(data.device.id) if on_device(data) else CPU  # type: ignore[union-attr]
 
 
-def on_its_device(*values: object) -> contextlib.AbstractContextManager[None]:
-    """A context in which the device of any arrays among these, or in lists of them, is current."""
-    devices = sorted(devices_of(values))
-    if len(devices) > 1:
-        raise InputError(f"the data is on devices {devices[0]} and {devices[1]}: move it to one")
-    return cuda_backend(devices[0]).active() if devices else contextlib.nullcontext()
+def on_the_datas_device(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a public function run with the device current that holds its arguments, if one does."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if not (devices := sorted(devices_of([*arguments, *keywords.values()]))):
+            return function(*arguments, **keywords)
+        if len(devices) > 1:
+            raise InputError(
+                f"the data is on devices {devices[0]} and {devices[1]}: move it to one"
+            )
+        with cuda_backend(devices[0]).active():
+            return function(*arguments, **keywords)
+
+    return wrapper
 
 
 def device_count() -> int:
@@ -129,6 +160,7 @@ def forget_devices() -> None:
     """Drop what is remembered of devices, so that the next use starts afresh."""
     _open.cache_clear()
     _self_check.cache_clear()
+    rates_of.cache_clear()
 
 
 @functools.cache
@@ -148,7 +180,7 @@ def _self_check(backend: CudaBackend) -> str:
     if not failed:
         return ""
     fault = f"GPU {backend.device} failed its self-check ({_first_line(failed[0])})"
-    warnings.warn(f"{fault}, so the CPU is used. Run `gpuipm doctor`", RuntimeWarning, stacklevel=4)
+    warnings.warn(f"{fault}, so the CPU is used. Run `gpuipm doctor`", RuntimeWarning, stacklevel=5)
     return fault
 
 

@@ -9,18 +9,21 @@ from gpuipm.backend.arrays import Array, run_pointers, stable_order
 
 @dataclass(frozen=True)
 class Csr:
-    """A matrix in compressed sparse row form, with 64-bit indices."""
+    """A matrix in compressed sparse row form. Its columns are held in 32 bits."""
 
     pointers: Array
     columns: Array
     values: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", self.columns.astype(np.int32, copy=False))
 
     @classmethod
     def from_triplets(cls, rows: Array, columns: Array, values: Array, num_rows: int) -> "Csr":
         """Build from entries in any order. Repeated positions add up in every product."""
         order = stable_order(rows)
         pointers = run_pointers(rows[order], num_rows)
-        return cls(pointers, columns[order].astype(np.int64, copy=False), values[order])
+        return cls(pointers, columns[order], values[order])
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend import Backend
+from gpuipm.backend.costs import Work
 from gpuipm.backend.cpu.threads import count_threads, on_every_core
-from gpuipm.backend.selection import choose_backend, on_its_device, run_on
+from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.batch.answers import Answers
 from gpuipm.batch.fast_path import room_for, solve_chunk
 from gpuipm.batch.matrices import Shape
@@ -25,10 +26,14 @@ from gpuipm.sdp.solve import solve_with
 _WORKSPACE_SHARE = 16
 #: With more multiplications in a step than this, a problem is solved sooner by itself.
 _MOST_WORK = 10**7
+#: The calls of a chunk; and the operations of a large product that a whole solve takes as long as,
+#: for each multiplication in a step.
+_CALLS, _OPERATIONS = 200, 300
 #: Problems that are solved one by one are reported this many seconds apart.
 _REPORT_SECONDS = 0.5
 
 
+@on_the_datas_device
 def solve_sdp_batch(
     C: Any,
     A: Any = None,
@@ -68,18 +73,15 @@ def solve_sdp_batch(
         b = A if b is None else b
         if b is None or not isinstance(C, list | tuple) or not all(map(_is_pair, C)):
             raise InputError("give C, A and b; or a list of (C, A) pairs, and b")
-    with on_its_device(C, A, b):
-        problems = Problems(
-            C if as_blocks else [(C, A)], b, named=as_blocks, minimize=bool(minimize)
-        )
+    problems = Problems(C if as_blocks else [(C, A)], b, named=as_blocks, minimize=bool(minimize))
 
-        def solve(engine: Backend) -> SDPBatchResult:
-            answers = Answers(problems)
-            reason = _follow(_work(engine, problems, answers, options, monitor), problems, monitor)
-            return answers.result(reason, engine.name, as_blocks=as_blocks)
+    def solve(engine: Backend) -> SDPBatchResult:
+        answers = Answers(problems)
+        reason = _follow(_work(engine, problems, answers, options, monitor), problems, monitor)
+        return answers.result(reason, engine.name, as_blocks=as_blocks)
 
-        work = problems.count * _step_work(problems)
-        return run_on(choose_backend(backend, work=work, data=problems.home), solve)
+    work = Work(_CALLS, operations=_OPERATIONS * problems.count * _step_work(problems))
+    return run_on(choose_backend(backend, work=work, data=problems.home), solve)
 
 
 def _is_pair(value: Any) -> bool:

@@ -52,16 +52,16 @@ def save_plot(options: argparse.Namespace, result: Any) -> None:
 
 def print_json(fields: Mapping[str, Any]) -> None:
     """Print strict JSON, in which an infinity or a NaN is null."""
-    _emit(json.dumps(_finite(fields), allow_nan=False))
+    emit(json.dumps(_finite(fields), allow_nan=False))
 
 
 def print_table(rows: Mapping[str, object]) -> None:
     """Print names and values in two columns."""
     width = max(map(len, rows))
-    _emit("\n".join(f"{name:<{width}}  {value}" for name, value in rows.items()))
+    emit("\n".join(f"{name:<{width}}  {value}" for name, value in rows.items()))
 
 
-def _emit(text: str) -> None:
+def emit(text: str) -> None:
     """If the reader has gone, as `| head` does, carry on: there may be files still to write."""
     try:
         print(text, flush=True)

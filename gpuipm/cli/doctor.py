@@ -3,13 +3,13 @@
 import argparse
 import dataclasses
 import importlib.metadata
-import math
 import os
 import platform
 import warnings
 from typing import Any
 
 from gpuipm import __version__
+from gpuipm.backend.costs import Work
 from gpuipm.backend.cuda import nvml
 from gpuipm.backend.selection import choose_backend, cuda_backend, device_count
 from gpuipm.backend.selfcheck import compare_with_cpu
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Print the report. Having no GPU is healthy; a GPU that disagrees with the CPU is not."""
-    report = {**_host(), **_gpus(), **_checks(), **_choice()}
+    report = {**describe_host(), **_gpus(), **_checks(), **_choice()}
     if options.json:
         common.print_json(report)
     else:
@@ -39,7 +39,8 @@ def run(options: argparse.Namespace) -> int:
     return common.CERTIFIED if healthy else common.NO_ANSWER
 
 
-def _host() -> dict[str, Any]:
+def describe_host() -> dict[str, Any]:
+    """Versions, cores, memory and threads."""
     import threadpoolctl
 
     versions = {"gpuipm": __version__, "python": platform.python_version()}
@@ -83,7 +84,7 @@ def _checks() -> dict[str, Any]:
 def _choice() -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):  # The reason says the same.
-            choice = choose_backend(None, work=math.inf)
+            choice = choose_backend(None, work=Work(calls=5000, operations=1e13))
     except (BackendError, InputError) as error:
         return {"backend": None, "reason": str(error)}
     return {"backend": choice.backend.name, "reason": choice.reason}

@@ -71,6 +71,9 @@ class Family(ABC):
 class Dense(Family):
     """A family that the walk can work on directly."""
 
+    #: The image of each member alone, as a row.
+    members: Array
+
     @abstractmethod
     def hessian(self, spectrum: Spectrum, above: Array, below: Array) -> Array:
         """The Gram matrix of the S^(-1/2) A_j S^(-1/2), summed over the two slacks S.
@@ -82,16 +85,12 @@ class Dense(Family):
     def relative_change(self, spectrum: Spectrum, slack: Array, change: Array) -> Array:
         """The eigenvalues of S^(-1/2) D S^(-1/2), for the image D = `change`."""
 
-    @abstractmethod
-    def members(self, columns: Array) -> Array:
-        """The image of each of these members alone."""
-
 
 class Vectors(Dense):
     """The columns of a dense matrix."""
 
     def __init__(self, backend: Backend, matrix: Array) -> None:
-        self.backend, self.matrix = backend, matrix
+        self.backend, self.matrix, self.members = backend, matrix, matrix.T
         (self.rows, self.n), self.size = matrix.shape, matrix.size
 
     def image(self, x: Array) -> Array:
@@ -121,9 +120,6 @@ class Vectors(Dense):
     def relative_change(self, spectrum: Spectrum, slack: Array, change: Array) -> Array:
         return change / slack
 
-    def members(self, columns: Array) -> Array:
-        return self.matrix.T[columns]
-
 
 class Matrices(Dense):
     """A stack of symmetric matrices. An image is a flattened matrix."""
@@ -131,10 +127,10 @@ class Matrices(Dense):
     def __init__(self, backend: Backend, stack: Array) -> None:
         self.backend, self.stack = backend, stack
         (self.n, self.rows, _), self.size = stack.shape, stack.size
-        self._flat = stack.reshape(self.n, -1)
+        self.members = stack.reshape(self.n, -1)
 
     def image(self, x: Array) -> Array:
-        return _rows_times(self.backend, x, self._flat)
+        return _rows_times(self.backend, x, self.members)
 
     def spectrum(self, image: Array) -> Spectrum:
         return Spectrum(*self.backend.eigh(self._square(image)))
@@ -145,7 +141,7 @@ class Matrices(Dense):
     def pull_back(self, spectrum: Spectrum, weights: Array) -> Array:
         basis = spectrum.basis
         gradient = self.backend.matmul(basis * weights[:, None, :], transposed(basis))
-        return _rows_times(self.backend, gradient.reshape(len(basis), -1), self._flat.T)
+        return _rows_times(self.backend, gradient.reshape(len(basis), -1), self.members.T)
 
     def restrict(self, columns: Array) -> tuple[Dense, Array | slice]:
         return Matrices(self.backend, self.stack[columns]), slice(None)
@@ -167,9 +163,6 @@ class Matrices(Dense):
     def relative_change(self, spectrum: Spectrum, slack: Array, change: Array) -> Array:
         root = spectrum.basis * slack[:, None, :] ** -0.5
         return self.backend.eigvalsh(self.backend.transform(root, self._square(change)))
-
-    def members(self, columns: Array) -> Array:
-        return self._flat[columns]
 
     def diagonalized(self) -> Vectors | None:
         """If the matrices commute, their eigenvalues: the same problem, and a far cheaper one."""
@@ -195,7 +188,7 @@ class SparseVectors(Family):
         self.backend, self.host = backend, matrix
         (self.rows, self.n), self.size = matrix.shape, matrix.nnz
         self._by_row, self._by_column = (
-            backend.put(Csr(form.indptr.astype(np.int64), form.indices.astype(np.int64), form.data))
+            backend.put(Csr(form.indptr.astype(np.int64), form.indices, form.data))
             for form in (matrix.tocsr(), matrix)
         )
 

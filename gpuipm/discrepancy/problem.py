@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, is_sparse, to_host
+from gpuipm.backend.costs import Work
 from gpuipm.backend.selection import home_of
 from gpuipm.discrepancy.family import Family, Matrices, SparseVectors, Vectors
 from gpuipm.errors import InputError
@@ -83,9 +84,10 @@ class Problem:
         return self.data.shape[0 if self.data.ndim == 3 else 1]
 
     @property
-    def work(self) -> float:
-        """Roughly the operations in one round of a method."""
-        return 500.0 * self.data.size
+    def work(self) -> Work:
+        """Roughly that of one try of the default method, in which each step reads all the data."""
+        steps = min(2000, 20 * self.n)
+        return Work(calls=15 * steps, bytes=16.0 * steps * self.data.size)
 
     @property
     def unit(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, to_host, to_module
-from gpuipm.backend.selection import choose_backend, run_on
+from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.discrepancy.incumbent import Incumbent
 from gpuipm.discrepancy.lower_bound import lower_bound
 from gpuipm.discrepancy.methods.guided import guided
@@ -26,6 +26,7 @@ METHODS = ("guided", "walk")
 _MEETS = 1e-12
 
 
+@on_the_datas_device
 def minimize_discrepancy(
     A: Any,
     *,
@@ -93,6 +94,7 @@ def minimize_discrepancy(
     return run_on(choose_backend(backend, work=problem.work, data=problem.home), solve)
 
 
+@on_the_datas_device
 def round_fractional(
     A: Any,
     x: Any,

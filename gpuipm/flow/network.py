@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host
+from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.errors import InputError, TooLargeError
 from gpuipm.inputs import as_numbers, triplets
 from gpuipm.memory import require_host_memory
@@ -34,6 +35,7 @@ class FlowNetwork(Stored):
         tails, heads, capacities, num_nodes, directed: As given, with arrays on the host.
     """
 
+    @on_the_datas_device
     def __init__(
         self,
         tails: Any,
@@ -67,6 +69,7 @@ class FlowNetwork(Stored):
         self.home = array_module(tails, heads, capacities).zeros(0)
 
     @classmethod
+    @on_the_datas_device
     def from_matrix(cls, matrix: Any, *, directed: bool = True) -> Self:
         """An arc i -> j for each stored entry of a square matrix, in the order of `tocoo()`."""
         matrix = matrix if is_sparse(matrix) else as_numbers(matrix, "the matrix")

@@ -10,7 +10,8 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
-from gpuipm.backend.selection import check_backend, choose_backend, run_on
+from gpuipm.backend.costs import Work
+from gpuipm.backend.selection import check_backend, choose_backend, on_the_datas_device, run_on
 from gpuipm.errors import InputError, UnboundedFlowError
 from gpuipm.flow.certificate import certify
 from gpuipm.flow.crossover.exact import cross_over
@@ -21,13 +22,15 @@ from gpuipm.flow.network import FlowNetwork, require_room
 from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.result import FlowIteration, FlowResult
 from gpuipm.inputs import is_networkx
-from gpuipm.laplacian.solve import WORK_PER_EDGE
 from gpuipm.options import check_choice
 from gpuipm.progress import Monitor, StopReason
 
 METHODS = ("primal-dual", "potential", "weighted", "push-relabel")
+#: The calls of the interior point steps, and their bytes of traffic.
+_CALLS, _BYTES_PER_ARC = 4000, 10_000
 
 
+@on_the_datas_device
 def max_flow(
     network: Any,
     source: Any,
@@ -78,7 +81,9 @@ def max_flow(
     if method == "push-relabel":
         check_backend(backend)
         backend = "cpu"
-    choice = choose_backend(backend, work=WORK_PER_EDGE * network.num_arcs, data=network.home)
+    choice = choose_backend(
+        backend, work=Work(_CALLS, bytes=_BYTES_PER_ARC * network.num_arcs), data=network.home
+    )
     restate = None if unit is None else unit.record
     monitor = Monitor(verbose=verbose, callback=callback, time_limit=time_limit, restate=restate)
     solve = _solve_on_named_nodes if nodes > 2 * network.num_arcs + 2 else _solve

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import is_sparse, sum_by, to_host
+from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.errors import InputError
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.solve import max_flow
@@ -42,6 +43,7 @@ class MaxCutResult(Stored):
         return f"MaxCutResult(value={self.value:.9g}, bound={self.bound:.9g})"
 
 
+@on_the_datas_device
 def max_cut(
     graph: Any,
     *,
@@ -82,6 +84,7 @@ def max_cut(
     )
 
 
+@on_the_datas_device
 def lovasz_theta(graph: Any, **options: Any) -> float:
     """Lovasz's number, between the independence number and the complement's chromatic number.
 
@@ -117,6 +120,7 @@ def _sparse_theta(n: int, u: Array, v: Array) -> SDP:
     return _single_block(n + 1, parts, 1.0 * (np.arange(n + 1 + len(u)) == n))
 
 
+@on_the_datas_device
 def bipartite_matching(graph: Any, **options: Any) -> list[tuple[Any, Any]]:
     """A largest set of edges with no end in common, by `max_flow`.
 
@@ -192,5 +196,5 @@ def _single_block(n: int, parts: list[Any], b: Array) -> SDP:
 
 def _optimum(result: SDPResult) -> float:
     if result.status is not SDPStatus.OPTIMAL:
-        warnings.warn(f"the tolerance was missed: {result!r}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"the tolerance was missed: {result!r}", RuntimeWarning, stacklevel=4)
     return (result.objective + result.dual_objective) / 2

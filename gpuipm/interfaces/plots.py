@@ -36,10 +36,15 @@ def plot(result: SDPResult | FlowResult | DiscrepancyResult, path: FilePath | No
         raise InputError(f"plot takes a solver's result, not {type(result).__name__}")
     figure.suptitle(f"{result.method}: {title}")
     if path is not None:
-        kind = check_plot_file(path)
-        with replacing(path) as stream:
-            figure.savefig(stream, format=kind, dpi=110)
+        save_figure(figure, path)
     return figure
+
+
+def save_figure(figure: Any, path: FilePath) -> None:
+    """In the format that the name's ending says."""
+    kind = check_plot_file(path)
+    with replacing(path) as stream:
+        figure.savefig(stream, format=kind, dpi=110)
 
 
 def _draw(axes: Any, result: Any, title: str, series: dict[str, str], *, log: bool = False) -> None:
@@ -62,7 +67,8 @@ def _draw_sdp(figure: Any, result: SDPResult) -> str:
     errors = {"gap_error": "gap", "primal_error": "primal", "dual_error": "dual"}
     _draw(left, result, "DIMACS errors", errors, log=True)
     if any(record.rank is not None for record in result.history):
-        _draw(right, result, "rank of the update", {"rank": "rank"})
+        title = "rank of X" if result.method == "low-rank" else "rank of the update"
+        _draw(right, result, title, {"rank": "rank"})
     else:
         _draw(right, result, "step lengths", {"primal_step": "primal", "dual_step": "dual"})
     right.set_ylim(bottom=0)

@@ -2,6 +2,7 @@
 
 import itertools
 
+from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, format_suffix
 from gpuipm.io.formats import MATLAB, identify
@@ -47,6 +48,7 @@ def read_problem(path: FilePath, notes: Notes, *, relax: bool) -> SDP:
     return read_sparse(path, text, header, notes)
 
 
+@on_the_datas_device
 def write_sdp(path: FilePath, problem: SDP) -> None:
     """Write an SDPA sparse file, whole or not at all. .gz, .bz2 and .xz are compressed.
 

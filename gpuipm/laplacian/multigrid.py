@@ -21,10 +21,10 @@ _Calls = list[Callable[[], object]]
 _STRETCH = 1.5
 #: A level is visited twice only while the work on it stays below this share of the last one's.
 _WORK_SHARE = 0.7
-#: It needs this many entries too; and calls that cost less than this, unless accuracy needs it.
-_FEWEST_ENTRIES, _CHEAP_CALL = 300, 1e6
-#: The last level is inverted once its square, times this, is less than the cost of a call.
-_DENSE_COST = 100
+#: It needs this many entries too.
+_FEWEST_ENTRIES = 300
+#: A level this small is inverted: the first, unless calls are dear. It then wakes no BLAS threads.
+_DENSE_ORDERS = (31, 450)
 #: The inverse is that of a matrix with its diagonal raised by this share, since it may be singular.
 _SHIFT = 1e-13
 _UNKNOWN = 1e200
@@ -45,7 +45,7 @@ class Multigrid:
     def __init__(self, backend: Backend, L: Laplacian, *, thorough: bool = False) -> None:
         """With `thorough`, as for a tight tolerance, K-cycles are used whatever calls cost."""
         self._backend, self._top = backend, _Level(backend, L)
-        allowance = len(L.columns) if thorough or backend.call_cost < _CHEAP_CALL else 0
+        allowance = len(L.columns) if thorough or not backend.has_dear_calls else 0
         self._cycle = backend.chain(self._top.cycle(1, allowance))
 
     @property
@@ -111,7 +111,7 @@ class _Level:
         """The calls that find z, for a level that is visited so many times an iteration."""
         backend, L, v, bind = self._backend, self.L, self.vectors, self._backend.bind
         if (
-            _DENSE_COST * self.n**2 <= backend.call_cost
+            self.n <= _DENSE_ORDERS[backend.has_dear_calls]
             and (inverse := self._inverse()) is not None
         ):
             self._invert = bind(_multiply, self.n, inverse, v.r, v.z, self.n)

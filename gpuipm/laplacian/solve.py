@@ -8,14 +8,15 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, to_host, to_module
-from gpuipm.backend.selection import choose_backend, run_on
+from gpuipm.backend.costs import Work
+from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats, as_numbers
 from gpuipm.options import check_count, check_positive
 from gpuipm.pickling import Stored
 
-#: Operations, at the speed of dense ones, that one solve costs for each edge.
-WORK_PER_EDGE = 1e4
+#: The calls of one solve, and its bytes of traffic for each entry of the matrix.
+_CALLS, _BYTES_PER_ENTRY = 5000, 5000
 #: Centring b in its own type leaves each entry wrong by up to this many roundings.
 _CENTRING_ROUNDINGS = 16
 
@@ -45,6 +46,7 @@ class LaplacianResult(Stored):
         )
 
 
+@on_the_datas_device
 def solve_laplacian(
     L: Any, b: Any, *, tol: float = 1e-8, max_iterations: int = 1000, backend: str | None = None
 ) -> LaplacianResult:
@@ -88,7 +90,7 @@ def solve_laplacian(
         )
         return result, max((each.stray for each in found), default=0.0)
 
-    work = WORK_PER_EDGE * matrix.links.nnz / 2
+    work = Work(_CALLS * len(columns), bytes=_BYTES_PER_ENTRY * matrix.links.nnz * len(columns))
     result, stray = run_on(choose_backend(backend, work=work, data=to_module(xp, given)), solve)
     if not result.converged:
         cause = "the rounding of x"
@@ -97,5 +99,5 @@ def solve_laplacian(
         elif stray > result.residual / 2:
             cause = "rounding in b or in the rows of L, which do not quite sum to zero"
         message = f"solve_laplacian reached a residual of {result.residual:.1e}, limited by {cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result

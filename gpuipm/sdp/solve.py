@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import to_host
-from gpuipm.backend.selection import choose_backend, home_of, run_on
+from gpuipm.backend import CPU, Array, Backend
+from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.backend.selection import choose_backend, home_of, on_the_datas_device, run_on
 from gpuipm.errors import InputError
 from gpuipm.memory import host_memory, require_host_memory
 from gpuipm.progress import Monitor
@@ -36,6 +36,7 @@ _DEFAULT_DELTA = 1e-5
 _ARROW_COPIES = 4
 
 
+@on_the_datas_device
 def solve_sdp(
     problem: SDP,
     *,
@@ -114,10 +115,26 @@ def solve_with(problem: SDP, options: Options) -> SDPResult:
         run = _short_step if method == "short-step" else follow_plan
         # Overflow on the way to a ray is ordinary, and a NaN ends a method as a stall.
         with np.errstate(all="ignore"), home_of(problem.b).active():
-            return _result(problem, run(form, engine, monitor, options), engine, monitor)
+            own = (
+                _on_host(form)
+                if engine is CPU or (options.presolve and _may_reduce(form))
+                else form
+            )
+            return _result(problem, run(own, engine, monitor, options), engine, monitor)
 
-    work = cost_model.iteration_work(form)
+    work = cost_model.solve_work(form)
     return run_on(choose_backend(options.backend, work=work, data=problem.b), solve)
+
+
+def _may_reduce(form: Form) -> bool:
+    """Presolve, which runs on the host, changes nothing in a problem of dense blocks alone."""
+    return len(form.stacks) < len(form.sizes) or len(form.columns) > 0
+
+
+def _on_host(form: Form) -> Form:
+    if not on_device(form.b):
+        return form
+    return replace(CPU.put(form), stacks={k: to_host(stack) for k, stack in form.stacks.items()})
 
 
 def _short_step(
@@ -146,8 +163,16 @@ def _result(
         rotation = arrows.rotation(columns.lengths, len(columns))
         x = rotation @ x
         verdict = replace(verdict, point=replace(verdict.point, x=x, s=rotation @ verdict.point.s))
+
     # Where X and S were not held whole, forming them can cost more than the solve did.
-    both = functools.cache(lambda: _blocks(form, arrows, verdict))
+    @functools.cache
+    def both() -> tuple[list[Array], list[Array]]:
+        with home.active():
+            blocks = _blocks(
+                _on_host(form) if verdict.factor is not None else form, arrows, verdict
+            )
+            return list(map(home.put, blocks[0])), list(map(home.put, blocks[1]))
+
     is_held = not (arrows or verdict.cliques) and verdict.factor is None
     return SDPResult(
         status=verdict.status,
@@ -181,13 +206,15 @@ def _blocks(form: Form, arrows: Arrows | None, verdict: Verdict) -> tuple[list[A
     point, layout, lengths = verdict.point, CallerLayout(form.sizes), form.columns.lengths
     flat = point.X, point.S
     if verdict.factor is not None:
-        home = home_of(form.b)
-        home.require_memory(2 * matrix_bytes(form.sizes), "X and S as dense matrices")
-        V, S = home.put(verdict.factor), slack(form, to_host(point.y)).toarray()
-        return [home.matmul(V, V.T)], [home.put(S)]
+        require_host_memory(2 * matrix_bytes(form.sizes), "X and S as dense matrices")
+        V = verdict.factor
+        return [CPU.matmul(V, V.T)], [slack(form, to_host(point.y)).toarray()]
     if cliques := verdict.cliques:
         require_host_memory(2 * matrix_bytes(form.sizes), "X and S as dense matrices")
-        flat = cliques.completed(point.X, verdict.negativity), cliques.added_up(point.S)
+        flat = (
+            cliques.completed(to_host(point.X), verdict.negativity),
+            cliques.added_up(to_host(point.S)),
+        )
     X, S = map(layout.split, flat)
     for block in form.complex_blocks:
         X[block], S[block] = folded(X[block]), folded(S[block]) / 2

@@ -114,7 +114,7 @@ def test_lanczos_finds_an_outlier(engine, spectrum):
 def test_self_check_covers_the_interface_and_passes(engine):
     comparisons = compare_with_cpu(engine)
     assert [str(comparison) for comparison in comparisons if not comparison.passed] == []
-    housekeeping = {"require_memory", "workspace_bytes", "floats"}
+    housekeeping = {"require_memory", "workspace_bytes", "floats", "description"}
     assert Backend.__abstractmethods__ - housekeeping <= {c.operation for c in comparisons}
 
 

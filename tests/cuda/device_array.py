@@ -26,6 +26,13 @@ class Machine:
     transfers: list = field(default_factory=list)
     #: Launches, library calls, fills and copies, much as CuPy would make them.
     calls: int = 0
+    #: Those of Cholesky's factors and solves.
+    operations: float = 0.0
+    #: Bytes of the host's that uploads left page-locked, and of the device's in another allocator.
+    pinned: int = 0
+    held_elsewhere: int = 0
+    #: If set, cuBLAS and cuSOLVER fail with this status.
+    library_error: str = ""
     #: The launches of each kernel.
     kernels: Counter = field(default_factory=Counter)
     #: If a list, launches are recorded in it.
@@ -74,7 +81,9 @@ def on_device(function, *, waits=0, calls=1):
         with np.errstate(all="ignore"):
             result = function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()})
         is_view = function.__name__ in _VIEWS and np.may_share_memory(result, unwrap(args[0]))
-        machine.calls += calls * (not is_view)
+        machine.calls += calls * (
+            not is_view and (isinstance(result, tuple) or np.size(result) > 0)
+        )
         return wrap(result)
 
     return wrapper
@@ -100,6 +109,20 @@ class ndarray:
         machine.transfers.append(self.host.nbytes)
         machine.calls += not self.flags.forc
         return self.host.copy()
+
+    def set(self, array):
+        assert (array.shape, array.dtype, array.flags.c_contiguous) == (
+            self.shape,
+            self.dtype,
+            True,
+        )
+        machine.transfers.append(array.nbytes)
+        machine.calls += 1
+        unwrap(self)[...] = array
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=unwrap(self).ctypes.data)
 
     def tolist(self):
         return self.get().tolist()

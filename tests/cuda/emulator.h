@@ -1,8 +1,5 @@
-// Enough of CUDA to run kernels/*.cu on a CPU. The scheduler is fibres.h or threads.h.
-#include <cmath>
-#include <cstddef>
-#include <map>
-#include <string>
+// Enough of CUDA to run our kernels on a CPU. The scheduler is fibres.h or threads.h.
+// It includes next to nothing, since a formula's kernel is compiled in the middle of a test.
 #include <utility>
 
 struct Dim { unsigned x; };
@@ -12,9 +9,8 @@ struct Dim { unsigned x; };
 #define __launch_bounds__(...)
 #define __shared__ static
 
-using std::fabs;
-using std::fmax;
-using std::sqrt;
+extern "C" double fabs(double) noexcept, fmax(double, double) noexcept, sqrt(double) noexcept,
+    log1p(double) noexcept, pow(double, double) noexcept;
 
 void __syncthreads();
 
@@ -32,9 +28,3 @@ template <class... A>
 void call(void (*kernel)(A...), void** arguments) {
     unpack(kernel, arguments, std::index_sequence_for<A...>{});
 }
-
-// Each source is compiled once for each team, so that two blocks can have their own shared memory.
-static std::map<std::string, Entry> entries[2];
-
-#define REGISTER(team, kernel) \
-    static const bool registered_##kernel = (entries[team][#kernel] = [](void** a) { call(kernel, a); });

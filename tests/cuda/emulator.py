@@ -46,7 +46,10 @@ def kernels():
     """Those of the files, and those of fused functions that a device may be given."""
     fused = [launcher.fused_kernel(f) for f in fused_functions() if not isinstance(f, Team)]
     teams = [f for f in fused_functions() if isinstance(f, Team)]
-    fused += [launcher.team_kernel(f, min(launcher.TEAMS)) for f in teams]
+    fused += [
+        launcher.team_kernel(f, (max if "lanczos" in f.python.__module__ else min)(launcher.TEAMS))
+        for f in teams
+    ]
     return launcher.kernels() | {k.name: k for k in fused if not k.name.startswith(HOST_ONLY)}
 
 
@@ -74,22 +77,28 @@ def _build(scheduler, texts, teams, flags):
     return target
 
 
+_SHARED = ["-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none"]
+
+
+@functools.cache
+def _scheduler():
+    return ctypes.CDLL(str(_build("fibres.h", {}, 1, ["-O2", *_SHARED])), ctypes.RTLD_GLOBAL)
+
+
 @functools.cache
 def _library(stranger):
-    """All the package's kernels; or one that is not among them, from its source."""
-    flags = ["-O1", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none"]
-    return ctypes.CDLL(
-        str(_build("fibres.h", {"own": stranger} if stranger else sources(), 1, flags))
-    )
+    """All the package's kernels; or one that is not among them, such as a formula's."""
+    _scheduler()
+    texts, level = ({"own": stranger}, "-O0") if stranger else (sources(), "-O1")
+    return ctypes.CDLL(str(_build("library.h", texts, 1, [level, *_SHARED])))
 
 
 def launch(name, source, blocks, threads, arguments, *, backwards=False):
     """Arguments are NumPy arrays, of which only the address counts, and NumPy scalars."""
     cells = [np.array(a.ctypes.data, np.uintp) if a.ndim else np.array(a) for a in arguments]
     pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
-    diverged = _library("" if name in kernels() else source).launch(
-        name.encode(), blocks, threads, backwards, pointers
-    )
+    entry = _library("" if name in kernels() else source)[f"enter_{name}"]
+    diverged = _scheduler().launch(entry, blocks, threads, backwards, pointers)
     assert not diverged, f"{name}: only some threads of a block reached a barrier"
 
 
@@ -99,18 +108,32 @@ class Launch:
 
     name: str
     data: bytes
+    source: str = ""
 
     @classmethod
-    def record(cls, name, blocks, threads, arguments):
+    def record(cls, name, blocks, threads, arguments, source=""):
         threads = threads if name in launcher.kernels() else FEW_THREADS
+        if name.startswith("formula"):  # Its lanes must fit in the smaller block.
+            pairs = zip(
+                re.search(r"KERNEL void \w+\((.*)\)", source)[1].split(","), arguments, strict=True
+            )
+            arguments = [np.array(min(a, threads)) if "lanes" in p else a for p, a in pairs]
         parts, seen = [f"{name} {blocks} {threads} {len(arguments)}\n".encode()], {}
         for place, value in enumerate(arguments):
             kind = -2
             if value.ndim:
+                span = (
+                    1
+                    + sum((n - 1) * s for n, s in zip(value.shape, value.strides, strict=True))
+                    // value.itemsize
+                )
+                value = np.lib.stride_tricks.as_strided(
+                    value, [span * bool(value.size)], [value.itemsize]
+                )
                 first = seen.setdefault((value.ctypes.data, value.nbytes), place)
                 kind = -1 if first == place else first
             parts += [f"{kind} {value.nbytes}\n".encode(), value.tobytes(), b"\n"]
-        return cls(name, b"".join(parts))
+        return cls(name, b"".join(parts), source)
 
 
 @functools.cache

@@ -4,7 +4,7 @@
 
 #include "emulator.h"
 
-static Dim threadIdx, blockIdx, gridDim;
+Dim threadIdx, blockIdx, gridDim;
 
 namespace fibres {
 
@@ -46,8 +46,8 @@ __attribute__((noinline)) static void run(int thread) {
 void __syncthreads() { fibres::pause(); }
 
 // Returns 1 if some threads of a block ended while others waited at a barrier.
-extern "C" int launch(const char* name, int blocks, int threads, int backwards, void** arguments) {
-    fibres::entry = entries[0].at(name);
+extern "C" int launch(Entry entry, int blocks, int threads, int backwards, void** arguments) {
+    fibres::entry = entry;
     fibres::arguments = arguments;
     gridDim.x = blocks;
     for (int b = 0; b < blocks; ++b) {

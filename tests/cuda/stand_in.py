@@ -5,9 +5,10 @@ package. Kernels run from their own source, through the emulator.
 """
 
 import contextlib
+import ctypes
 import functools
 import sys
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 
 import numpy as np
 import scipy.linalg
@@ -99,6 +100,7 @@ def asarray(array):
     if isinstance(array, ndarray):
         return array
     host = np.array(array, order="K")
+    machine.pinned += host.nbytes
     machine.transfers.append(host.nbytes)
     return wrap(host)
 
@@ -111,6 +113,7 @@ def from_dlpack(value):
 @offers("cupy.bincount", "weights", "minlength")
 def bincount(x, weights=None, minlength=0):
     machine.waits += 2
+    machine.calls += 4
     if not x.size:  # Integers, even with weights.
         return wrap(np.zeros(minlength, np.intp))
     return wrap(np.bincount(unwrap(x), unwrap(weights), minlength))
@@ -137,16 +140,61 @@ def cholesky(a):
         return wrap(np.tril(unwrap(a)))  # Finite, wrong and silent.
 
 
+class CUSOLVERError(RuntimeError):
+    __module__ = "cupy_backends.cuda.libs.cusolver"
+
+
+def _enter_library():
+    """As the library's own errors, which are not a MemoryError."""
+    machine.calls += 1
+    if machine.library_error:
+        raise CUSOLVERError(machine.library_error)
+
+
+def _matrix_at(address, rows, columns, lda, dtype):
+    """In Fortran's order."""
+    size = np.dtype(dtype).itemsize
+    memory = (ctypes.c_char * (size * (lda * (columns - 1) + rows))).from_address(address)
+    return np.ndarray((rows, columns), dtype, memory, strides=(size, size * lda))
+
+
+def _define_cholesky(letter, dtype):
+    prefix = f"cupy_backends.cuda.libs.cusolver.{letter}"
+    offers(f"{prefix}potrf_bufferSize")(lambda *arguments: 8)
+
+    @offers(f"{prefix}potrf")
+    def potrf(handle, upper, n, A, lda, work, lwork, info):
+        _enter_library()
+        a, routine = _matrix_at(A, n, n, lda, dtype), getattr(scipy.linalg.lapack, f"{letter}potrf")
+        a[...], _matrix_at(info, 1, 1, 1, np.int32)[...] = routine(a, lower=not upper, clean=False)
+        machine.operations += n**3 / 3
+
+    @offers(f"{prefix}potrs")
+    def potrs(handle, upper, n, count, A, lda, B, ldb, info):
+        _enter_library()
+        a, b = _matrix_at(A, n, n, lda, dtype), _matrix_at(B, n, count, ldb, dtype)
+        b[...] = getattr(scipy.linalg.lapack, f"{letter}potrs")(a, b, lower=not upper)[0]
+        machine.operations += 2 * n * n * count
+
+
+_define_cholesky("d", np.float64)
+_define_cholesky("s", np.float32)
+offers("cupy.cuda.device.get_cusolver_handle")(lambda: 0)
+
+
 def _eigh(a):
+    _enter_library()
+    if a.ndim == 3 and machine.used + 8000 * len(a) > machine.memory:
+        raise CUSOLVERError("CUSOLVER_STATUS_ALLOC_FAILED")
     if not np.isfinite(a).all():  # No error here either.
         return np.full(a.shape[:-1], np.nan), np.full(a.shape, np.nan)
     values, vectors = np.linalg.eigh(a)
     return values, np.ascontiguousarray(vectors.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
-# cuSOLVER waits for the device inside these.
-offers("cupy.linalg.eigh")(on_device(_eigh, waits=1))
-offers("cupy.linalg.eigvalsh")(on_device(lambda a: _eigh(a)[0], waits=1))
+# Each copies its argument first.
+offers("cupy.linalg.eigh")(on_device(_eigh))
+offers("cupy.linalg.eigvalsh")(on_device(lambda a: _eigh(a)[0]))
 
 
 @offers("cupyx.scipy.linalg.solve_triangular", "trans", "lower")
@@ -156,6 +204,7 @@ def solve_triangular(a, b, trans=0, lower=False):
         raise ValueError("incompatible batch count")
     assert a.ndim > 2 or a.flags.f_contiguous, "CuPy would copy this factor on every call"
     out = np.empty(b.shape, b.dtype, order="F")
+    machine.calls += 2
     for i in np.ndindex(a.shape[:-2]):
         out[i] = scipy.linalg.solve_triangular(a[i], b[i], trans, lower, check_finite=False)
     return wrap(out)
@@ -163,6 +212,7 @@ def solve_triangular(a, b, trans=0, lower=False):
 
 @offers("cupy.cublas.syrk", "out", "alpha", "beta", "lower")
 def syrk(trans, a, out, alpha=1.0, beta=0.0, lower=False):
+    _enter_library()
     a, out = unwrap(a) if trans == "N" else unwrap(a).T, unwrap(out)
     product = a @ a.T if a.flags.forc else np.nan  # A strided input gives a wrong product.
     triangle = np.tri(len(a), dtype=bool)
@@ -183,7 +233,9 @@ class RawKernel:
         machine.kernels[self.name] += 1
         machine.calls += 1
         if machine.launches is not None:
-            machine.launches.append(emulator.Launch.record(self.name, *grid, *block, arguments))
+            machine.launches.append(
+                emulator.Launch.record(self.name, *grid, *block, arguments, self.code)
+            )
         emulator.launch(self.name, self.code, *grid, *block, arguments, backwards=machine.backwards)
 
 
@@ -211,15 +263,30 @@ def device_count():
     return machine.devices
 
 
-POOL = SimpleNamespace(
-    free_bytes=lambda: 0,
-    used_bytes=lambda: machine.used,
-    get_limit=lambda: 0,
-    free_all_blocks=lambda: None,
-)
+class Pool:
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return machine.used
+
+    def get_limit(self):
+        return 0
+
+    def free_all_blocks(self):
+        pass
+
+    def malloc(self, size):
+        raise NotImplementedError
+
+
+POOL = Pool()
+offers("cupy.cuda.get_allocator")(lambda: Pool().malloc if machine.held_elsewhere else POOL.malloc)
 offers("cupy.get_default_memory_pool")(lambda: POOL)
 offers("cupy.cuda.runtime.getDevice")(lambda: machine.current)
-offers("cupy.cuda.runtime.memGetInfo")(lambda: (machine.memory - machine.used, machine.memory))
+offers("cupy.cuda.runtime.memGetInfo")(
+    lambda: (machine.memory - max(machine.used, machine.held_elsewhere), machine.memory)
+)
 
 
 @offers("cupyx.scipy.sparse.coo_matrix")

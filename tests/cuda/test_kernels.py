@@ -55,11 +55,16 @@ def launches():
         for launch in machine.launches:
             if launch.name not in launcher.kernels():
                 by_name.setdefault(launch.name, []).append(launch)
+        kept = [launch for launch in kept if not launch.name.startswith("formula")]
         return kept + [each for own in by_name.values() for each in (*own[:2], own[-1])]
 
 
 def _of_file(launches, file):
-    return [launch for launch in launches if emulator.kernels()[launch.name].file == file]
+    return [
+        launch
+        for launch in launches
+        if getattr(emulator.kernels().get(launch.name), "file", "") == file
+    ]
 
 
 def test_every_kernel_has_a_case(launches):
@@ -85,7 +90,10 @@ def test_order_of_threads_and_blocks_changes_no_bit_of_a_solve(machine, workload
 
 @pytest.mark.parametrize("sanitizer", ["address", "thread"])
 def test_clean_under_sanitizer(launches, sanitizer):
-    assert emulator.sanitize(sanitizer, emulator.sources(), launches) == ""
+    texts = {
+        launch.name: launch.source for launch in launches if launch.name not in emulator.kernels()
+    }
+    assert emulator.sanitize(sanitizer, emulator.sources() | texts, launches) == ""
 
 
 @pytest.mark.parametrize(("file", "which"), list(_barriers()))
@@ -111,7 +119,7 @@ def test_each_bounds_check_is_missed_if_removed(launches, file, check, without):
 @pytest.mark.parametrize("column", [-4000, -300, -1, 3, 9, 300, 4000])
 def test_one_stray_access_is_seen_however_far_it_lands(column):
     """A product with a 1 x 3 matrix whose only entry names a column that is not there."""
-    arguments = [[0, 1], [column], [1.0], [1.0, 1.0, 1.0], [0.0], 1, 1]
+    arguments = [[0, 1], np.int32([column]), [1.0], [1.0, 1.0, 1.0], [0.0], 1, 1]
     launch = emulator.Launch.record(
         "csr_times_vector", 1, launcher.THREADS, [*map(np.array, arguments)]
     )
@@ -130,7 +138,7 @@ def test_kernels_keep_the_rules():
 def test_cholesky_gives_a_status_for_each_matrix(cuda):
     stack = definite(np.random.default_rng(0), 4, 3)
     stack[1, 1, 1], stack[3, 2, 0] = -1, np.nan
-    lower, status = cuda.empty((4, 3, 3)), cuda.empty(4, dtype=np.int64)
+    lower, status = cuda.empty((4, 3, 3)), cuda.empty(4, dtype=np.int32)
     cuda_backend().launch("small_cholesky", 1, cuda.asarray(stack), lower, status, 4, 3)
     assert status.get().tolist() == [0, 2, 0, 3]
     np.testing.assert_allclose(lower.get()[::2], np.linalg.cholesky(stack[::2]))

@@ -12,7 +12,7 @@ import pytest
 
 from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, TEAMS, kernels, team_kernel
 from gpuipm.backend.fused.teams import Team
-from tests.cuda import device_array, emulator, stand_in
+from tests.cuda import device_array, emulator, stand_in, workloads
 
 FILES = sorted({kernel.file for kernel in kernels().values()})
 
@@ -40,12 +40,15 @@ def test_compiles_without_spills(cupy, file, architecture):
     if file == "fused":
         teams = [f for f in emulator.fused_functions() if isinstance(f, Team)]
         own += [team_kernel(function, room) for function in teams for room in TEAMS]
-    texts = {k.source for k in own}
+    _compile(cupy, {k.source for k in own}, {k.name for k in own}, architecture)
+
+
+def _compile(cupy, texts, names, architecture):
     source = "\n".join(f"namespace part_{i} {{\n{text}\n}}" for i, text in enumerate(sorted(texts)))
     nvrtc = cupy.cuda.nvrtc
     if int(architecture[3:]) not in nvrtc.getSupportedArchs() and not os.environ.get("CI"):
         pytest.skip(f"this NVRTC is too old for {architecture}")
-    program = nvrtc.createProgram(source, file, [], [])
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(
             program, [*COMPILE_OPTIONS, f"-arch={architecture}", "--ptxas-options=-v"]
@@ -55,10 +58,15 @@ def test_compiles_without_spills(cupy, file, architecture):
     log = nvrtc.getProgramLog(program)
     assert nvrtc.getCUBIN(program)
     assert "warning" not in log
-    names = {kernel.name for kernel in own}
     assert set(re.findall(r"entry function '(\w+)'", log)) == names
     spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
-    assert spills == ["0"] * 2 * len(names)
+    assert set(spills) == {"0"}
+    assert len(spills) >= 2 * len(names)  # What is not inlined, such as pow, is listed too.
+
+
+def _signature_in(compiled, name):
+    """Cython keeps it as text."""
+    return re.search(rb"\0%b\((.*?)\)" % name.encode(), compiled.read_bytes())[1].decode()
 
 
 def _parameters(cupy, dotted):
@@ -68,6 +76,8 @@ def _parameters(cupy, dotted):
         real = getattr(importlib.import_module(module), name)
     except ImportError:
         place = Path(cupy.__file__).parent.parent.joinpath(*module.split("."))
+        for compiled in place.parent.glob(f"{place.name}.*.so"):
+            return re.findall(r"\w+", _signature_in(compiled, name))
         if place.is_dir():
             assert re.search(rf"import {name}\b", (place / "__init__.py").read_text())
         files = place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]
@@ -95,8 +105,17 @@ def test_attributes_exist(cupy):
         "_index"
     }
     assert public(device_array.ndarray) | operators | {"device"} <= set(dir(cupy.ndarray))
-    assert public(stand_in.POOL) <= public(cupy.cuda.MemoryPool)
+    assert public(stand_in.Pool) <= public(cupy.cuda.MemoryPool)
     assert public(stand_in.Device) | {"__enter__"} <= set(dir(cupy.cuda.Device))
     assert public(stand_in.coo_matrix) | {"nnz", "shape"} <= public(sparse.coo_matrix)
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
+
+
+def test_formulas_compile_without_spills(cupy):
+    with stand_in.installed() as machine:
+        machine.launches = []
+        workloads.interior_points()
+    sources = {k.name: k.source for k in machine.launches if k.name.startswith("formula")}
+    assert len(sources) > 30
+    _compile(cupy, list(sources.values()), set(sources), "sm_80")

@@ -1,28 +1,36 @@
 """Choosing a back end, falling back, and `gpuipm doctor`."""
 
+import functools
 import json
-import math
 import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import scipy.sparse
 
 import gpuipm
-from gpuipm.backend import selection
+from gpuipm import gallery
+from gpuipm.backend import CPU, costs, selection
+from gpuipm.backend.costs import Rates, Work
 from gpuipm.backend.cuda.backend import CudaBackend
 from gpuipm.cli.main import main
+from gpuipm.interfaces import graphs
+from gpuipm.sdp.equations.recovery import Factorizer
 from tests.sdp import problems
 
+LARGE = Work(calls=1000, operations=1e13)
 
-def chosen(request, work=math.inf):
+
+def chosen(request, work=LARGE):
     return selection.choose_backend(request, work=work).backend
 
 
 @pytest.fixture
 def everything_is_large(monkeypatch):
-    monkeypatch.setattr(selection, "_WORTH_A_DEVICE", 0)
+    monkeypatch.setattr("gpuipm.sdp.methods.cost_model.solve_work", lambda form: LARGE)
 
 
 @pytest.fixture
@@ -65,13 +73,102 @@ def test_without_cublas(machine, monkeypatch):
 
 
 def test_auto_takes_the_device_only_for_large_problems(machine):
-    assert chosen("auto", work=1e3).name == "cpu"
+    assert chosen("auto", work=Work(calls=1000, operations=1e3)).name == "cpu"
     assert chosen("auto").name == "cuda"
+
+
+#: Beside a CPU of 100 GFLOP/s and 20 GB/s: a desktop's card, and a data centre's.
+CARDS = {
+    "slow float64": Rates(latency=1.5e-5, float64=8e10, float32=5e12, bytes=2e11),
+    "data centre": Rates(latency=1e-5, float64=1.5e13, float32=1.9e13, bytes=1.5e12),
+}
+
+
+def sdp_of(n):
+    return lambda: gpuipm.solve_sdp(
+        graphs._single_block(n, [(np.arange(n), np.arange(n), np.arange(n), 1.0)], np.ones(n)),
+        backend="auto",
+    )
+
+
+def flow_of(side):
+    return lambda: gpuipm.max_flow(*gallery.grid_network(side, side), backend="auto")
+
+
+def signs_of(n):
+    return lambda: gpuipm.minimize_discrepancy(np.ones((n, n)), backend="auto")
+
+
+def batch_of(count):
+    return lambda: gpuipm.solve_sdp_batch(
+        np.ones((count, 4, 4)), np.eye(4)[None], [1], backend="auto"
+    )
+
+
+def laplacian_of(n):
+    return lambda: gpuipm.solve_laplacian(
+        scipy.sparse.eye_array(n) * 3
+        - scipy.sparse.eye_array(n, k=1)
+        - scipy.sparse.eye_array(n, k=-1),
+        np.ones(n),
+        backend="auto",
+    )
+
+
+@pytest.mark.parametrize(
+    ("solve", "on_desktop", "in_data_centre"),
+    [
+        *[
+            (small, "cpu", "cpu")
+            for small in (sdp_of(100), flow_of(30), signs_of(50), batch_of(100), laplacian_of(1000))
+        ],
+        (sdp_of(450), "cpu", "cuda"),
+        (sdp_of(4000), "cpu", "cuda"),
+        (flow_of(80), "cpu", "cpu"),
+        (signs_of(300), "cpu", "cpu"),
+        (batch_of(10**5), "cpu", "cuda"),
+        *[
+            (bound_by_memory, "cuda", "cuda")
+            for bound_by_memory in (flow_of(500), signs_of(1500), laplacian_of(10**6))
+        ],
+    ],
+)
+def test_auto_predicts_from_the_cards_figures(
+    machine, monkeypatch, solve, on_desktop, in_data_centre
+):
+    for module in ("sdp", "flow", "discrepancy", "batch", "laplacian"):
+        monkeypatch.setattr(
+            f"gpuipm.{module}.solve.run_on", lambda choice, task: sys.exit(choice.backend.name)
+        )
+    monkeypatch.setattr(selection, "_self_check", functools.cache(lambda backend: ""))
+    for machine.rates, expected in zip(CARDS.values(), (on_desktop, in_data_centre), strict=True):
+        selection.forget_devices()
+        with pytest.raises(SystemExit, match=expected):
+            solve()
+
+
+@pytest.mark.parametrize(("card", "is_rough"), [("slow float64", True), ("data centre", False)])
+def test_a_card_that_is_slow_in_float64_factorises_in_float32(machine, card, is_rough):
+    machine.rates = CARDS[card]
+    engine = chosen("auto", Work(calls=1, bytes=1e12))
+    model = problems.prepare(
+        problems.theta(0, 60, 30).problem(sparse=True), engine, 1e-7, presolve=False
+    ).model
+    assert (model.m > 700, Factorizer(model, 1e-7)._rough) == (True, is_rough)
+
+
+def test_rates_are_measured_once_and_a_damaged_file_is_replaced(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    rates = costs.remembered(CPU)
+    assert costs.remembered(CPU) == rates
+    next(tmp_path.glob("gpuipm/*.json")).write_text('{"latency": "?"')
+    assert costs.remembered(CPU) != rates
+    assert costs.remembered(CPU) == costs.remembered(CPU)
 
 
 def test_environment_sets_only_the_default(machine, monkeypatch):
     monkeypatch.setenv("GPUIPM_BACKEND", "cuda:1")
-    assert chosen(None, work=0).device == 1
+    assert chosen(None, work=Work(0)).device == 1
     assert chosen("cpu").name == "cpu"
     monkeypatch.setenv("GPUIPM_BACKEND", "stand-in")
     with pytest.raises(gpuipm.InputError, match="GPUIPM_BACKEND must be"):

@@ -6,12 +6,20 @@
 #include <cstdio>
 #include <cstdlib>
 #include <list>
+#include <map>
 #include <pthread.h>
 #include <sanitizer/asan_interface.h>
+#include <string>
 #include <thread>
 #include <vector>
 
 #include "emulator.h"
+
+// Each source is compiled once for each team, so that two blocks can have their own shared memory.
+static std::map<std::string, Entry> entries[2];
+
+#define REGISTER(team, kernel) \
+    static const bool registered_##kernel = (entries[team][#kernel] = [](void** a) { call(kernel, a); });
 
 static thread_local Dim threadIdx, blockIdx, gridDim;
 static thread_local pthread_barrier_t* barrier;

@@ -1,9 +1,12 @@
 """Small solves that between them launch every fused kernel. Each returns arrays of its answer."""
 
+import functools
+
 import gpuipm
 from bench.batch_problems import well_posed
 from gpuipm.backend.selection import cuda_backend
 from gpuipm.backend.selfcheck import compare_with_cpu
+from tests.cuda.test_budgets import CASES
 from tests.laplacian.test_solve import hub_laplacian
 from tests.sdp.methods.test_low_rank import fixed_diagonal
 
@@ -35,4 +38,11 @@ def batch():
     return [result.X, result.y]
 
 
-WORKLOADS = [batch, self_check, low_rank, flow, laplacian]
+def interior_points():
+    """Between them: Lanczos in one call, and most cones' formulas."""
+    cases = ("theta", "dense", "second-order cones", "splitting")
+    solve = functools.partial(gpuipm.solve_sdp, backend="cuda", max_iterations=2)
+    return [solve(CASES[name][0](), method=CASES[name][1]).y for name in cases]
+
+
+WORKLOADS = [interior_points, batch, self_check, low_rank, flow, laplacian]

@@ -187,7 +187,7 @@ def test_the_answer_is_judged_on_the_model_as_it_was_given(monkeypatch):
 
 def test_a_model_that_cannot_fit_is_refused_before_it_is_converted(monkeypatch):
     monkeypatch.setattr("gpuipm.memory.host_memory", lambda: 10**5)
-    with pytest.raises(gpuipm.InputError, match="a conic program of 1275 rows"):
-        cp.Problem(cp.Minimize(cp.trace(cp.Variable((50, 50), PSD=True)))).get_problem_data(
+    with pytest.raises(gpuipm.InputError, match="a conic program of 20100 rows"):
+        cp.Problem(cp.Minimize(cp.trace(cp.Variable((200, 200), PSD=True)))).get_problem_data(
             GPUIPM()
         )

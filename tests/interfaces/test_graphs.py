@@ -112,7 +112,8 @@ def test_bad_graphs_are_named():
             function(graph)
 
 
-def test_theta_of_a_long_odd_cycle_needs_nothing_dense():
+def test_theta_of_a_long_odd_cycle_needs_nothing_dense(monkeypatch):
+    monkeypatch.setattr("gpuipm.backend.cpu.backend._RECYCLED_BYTES", 0)  # It is never touched.
     n, cosine = 1001, np.cos(np.pi / 1001)
     gpuipm.lovasz_theta(nx.cycle_graph(201))
     tracemalloc.start()

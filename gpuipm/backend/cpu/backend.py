@@ -9,6 +9,7 @@ passed as its transpose, with no copy, and its lower triangle is then BLAS's upp
 import contextlib
 import functools
 import math
+import platform
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import loops, panels
 from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
 from gpuipm.backend.cpu.fusing import calls
-from gpuipm.backend.cpu.threads import on_every_core
+from gpuipm.backend.cpu.threads import count_threads, on_every_core
 from gpuipm.backend.fused import Fused, Ints, Runs
 from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
@@ -107,6 +108,10 @@ class CpuBackend(Backend):
     name = "cpu"
     xp = np
     lanes, team_room, host_threads = 8, 30_000, math.inf
+
+    @property
+    def description(self) -> str:
+        return f"{platform.node()} {platform.machine()} {count_threads(math.inf)} threads"
 
     def active(self) -> contextlib.AbstractContextManager[None]:
         # glibc hands large blocks back to the system until it has seen a larger one freed. Each
@@ -249,7 +254,7 @@ class CpuBackend(Backend):
             return np.linalg.eigvalsh(stack)
         return np.array([decompose(matrix, vectors=False)[0] for matrix in stack])
 
-    def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def eigh_on_demand(self, stack: Array) -> tuple[Array, Callable[[Array | slice], Array]]:
         if (
             stack.shape[-1] < _ON_DEMAND_ORDER
             or not stack.size

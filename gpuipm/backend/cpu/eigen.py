@@ -37,9 +37,9 @@ class Tridiagonal:
         self.values, info = lapack.dsterf(*self._bands)
         _require_convergence(info)
 
-    def vectors(self, places: Array) -> Array:
+    def vectors(self, places: Array | slice) -> Array:
         """Orthonormal eigenvectors, in columns, for the eigenvalues at these ascending places."""
-        n, count = len(self.values), len(places)
+        n, count = len(self.values), len(self.values[places])
         if 0 < count <= _FEW * n:
             one_block = np.ones(n, np.int32), np.full(n, n, np.int32)
             norm = abs(self.values).max() or 1.0  # Its test of convergence assumes a norm near 1.

@@ -47,9 +47,10 @@ def add_sparse_schur(out: Array, plan: SchurPlan, left: Array, right: Array) -> 
     pieces = plan.piece_constraint, plan.piece_slot_end, plan.piece_terms, plan.row_starts
     blocks = plan.block_pieces, plan.block_slots, plan.slot_row, plan.slot_column
     stacks = np.ascontiguousarray(left), np.ascontiguousarray(right)
-    places = (plan.slot_row * width + plan.slot_column)[plan.weights.columns]
+    places = (plan.slot_row * width + plan.slot_column).astype(np.uint32)[plan.weights.columns]
     costs = _ALONE, _IN_LANES, _INTO_LANE, _IN_PRODUCT, _READ_ALONE, _READ_IN_LANES
-    sparse = (*plan.weights.arrays, places), plan.u.arrays, plan.v.arrays
+    pointers, slots, weights = plan.weights.arrays
+    sparse = (pointers, slots.view(np.uint32), weights, places), plan.u.arrays, plan.v.arrays
 
     def work(share: int, shares: int) -> None:
         lanes = aligned(n * _FACTORS), aligned(plan.max_slots * LANES), np.empty(LANES)

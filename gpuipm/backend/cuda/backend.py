@@ -1,18 +1,22 @@
 """The CUDA back end: cuBLAS and cuSOLVER through CuPy for large work, our kernels for the rest.
 
-This is the only module that imports CuPy. The traps that it steps around are named where it does.
+The traps of CuPy's that it steps around are named where it does.
 """
 
 import contextlib
 import importlib
 import itertools
-from collections.abc import Callable, Iterator
+import os
+import platform
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_pointers, stable_order
 from gpuipm.backend.base import Backend, transposed
+from gpuipm.backend.cuda.cholesky import Solver
+from gpuipm.backend.cuda.formulas.running import Formulas
 from gpuipm.backend.cuda.launcher import TEAMS, TILE, Launcher, blocks_for, lanes_for
 from gpuipm.backend.cuda.translation import LONG_RUN
 from gpuipm.backend.fused.language import REDUCTIONS, Fused, Ints, Runs, flat_arguments
@@ -22,6 +26,12 @@ from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.
 _SMALL_ORDER = 32
+#: Up to this many multiplications, a stack of small products is one plain kernel.
+_SMALL_PRODUCTS = 2**22
+#: Up to this many large matrices are factorised one by one.
+_FEW_MATRICES = 4
+#: About the numbers of workspace that cuSOLVER takes for each matrix of a batch.
+_EIGH_WORKSPACE = 1000
 #: One block reduces this many items sooner than a second launch could start.
 _ONE_BLOCK = 4096
 #: One temporary may take this share of the free memory, up to a size that fills any device.
@@ -34,7 +44,8 @@ class CudaBackend(Backend):
     name = "cuda"
     check_interval = 4
     lanes, team_room, host_threads = 1, max(TEAMS), 1
-    call_cost = 2e7  # Not measured: 20 microseconds at 1 TFLOP/s.
+    #: 20 microseconds at 1 TFLOP/s, until `auto` has measured the device.
+    call_cost, has_dear_calls = 2e7, True
 
     def __init__(self, device: int) -> None:
         self.xp = importlib.import_module("cupy")
@@ -43,6 +54,15 @@ class CudaBackend(Backend):
         self._cublas = importlib.import_module("cupy.cublas")
         self._linalg = importlib.import_module("cupyx.scipy.linalg")
         self.launch = Launcher(self.xp, device)
+        self._formulas, self._solver = Formulas(self.xp, self.launch), Solver(self.xp)
+
+    @property
+    def description(self) -> str:
+        visible, size = (
+            os.environ.get("CUDA_VISIBLE_DEVICES", ""),
+            self.xp.cuda.runtime.memGetInfo()[1],
+        )
+        return f"{platform.node()} GPU {self.device} of {visible[:80]} {size}"
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -57,10 +77,9 @@ class CudaBackend(Backend):
         self.xp.get_default_memory_pool().free_all_blocks()
 
     def require_memory(self, needed: int, what: str) -> None:
-        # CuPy factorises a copy, so the largest array is there twice.
-        if 2 * needed > (free := self._free_bytes()):
+        if needed > (free := self._free_bytes(hopeful=True)):
             raise MemoryError(
-                f"{what} would need {format_bytes(2 * needed)}, and {format_bytes(free)} is free"
+                f"{what} would need {format_bytes(needed)}, and {format_bytes(free)} is free"
             )
 
     def workspace_bytes(self) -> int:
@@ -68,13 +87,25 @@ class CudaBackend(Backend):
         share = max(1, min(self._free_bytes() // _WORKSPACE_SHARE, _MAX_WORKSPACE))
         return 1 << (share.bit_length() - 1)
 
-    def _free_bytes(self) -> int:
+    def _free_bytes(self, *, hopeful: bool = False) -> int:
         pool = self.xp.get_default_memory_pool()
-        free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        free, total = self.xp.cuda.runtime.memGetInfo()
+        if self.xp.cuda.get_allocator() != pool.malloc:
+            # Another allocator, such as RMM's, may hold all the rest, and does not say.
+            return total if hopeful else max(free, total // _WORKSPACE_SHARE**2)
+        free += pool.free_bytes()
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
     def floats(self, *scalars: Any) -> list[float]:
-        return [float(value) for value in self.xp.stack(scalars).get()] if scalars else []
+        if len(scalars) == 1:
+            return [float(scalars[0])]
+        return self.read(_listed, *scalars)
+
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        return self._formulas(formula, arguments, stacked=False)
+
+    def read(self, formula: Callable[..., Any], *arguments: Any) -> list[float]:
+        return self._formulas(formula, arguments, stacked=True).tolist() if arguments else []
 
     def bind(
         self, function: Fused, count: int, *arguments: Any, out: Array | None = None
@@ -112,37 +143,59 @@ class CudaBackend(Backend):
         return run_pointers(keys[order], count).astype(np.int32), order.astype(np.int32)
 
     def dot(self, a: Array, b: Array) -> Any:
-        return self.xp.dot(a.ravel(), b.ravel()) if a.size else self.xp.zeros(())
+        return self.fuse(_dot, a, b.reshape(a.shape))
 
     def matmul(self, a: Array, b: Array) -> Array:
         if not (a.size and b.size):
             return self.xp.zeros(a.shape[:-1] + (b.shape[-1:] if b.ndim > 1 else ()))
         if a.ndim == 3 and len(a) == 1:
             return self.matmul(a[0], b[0])[None]
+        if a.ndim == 3 and a.shape[2] <= _SMALL_ORDER and a.size * b.shape[2] <= _SMALL_PRODUCTS:
+            return self.fuse(_product, a, b).astype(a.dtype, copy=False)  # CuPy would copy views.
         # For matrices `dot` hands cuBLAS a transposed view as it is, and `matmul` may copy it.
         return self.xp.ascontiguousarray(self.xp.dot(a, b) if a.ndim == 2 else self.xp.matmul(a, b))
 
     def symmetrize(self, stack: Array) -> Array:
-        return self.xp.ascontiguousarray(0.5 * (stack + transposed(stack)))
+        return self.fuse(_symmetrized, stack)
 
     def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
+        lower, margin = self.try_cholesky(matrices, overwrite=overwrite)
+        return lower if float(margin) > 0 else None
+
+    def try_cholesky(self, matrices: Array, *, overwrite: bool = False) -> tuple[Any, Any]:
         xp, n = self.xp, matrices.shape[-1]
         if not matrices.size:
-            return matrices.copy()
+            return matrices.copy(), 1.0
+        count, matrices = matrices.size // n**2, xp.ascontiguousarray(matrices)
+        failures = xp.empty(count, dtype=np.int32)
         if n <= _SMALL_ORDER:
-            count = matrices.size // n**2
-            lower, status = xp.empty(matrices.shape), xp.empty(count, dtype=np.int64)
-            grid = blocks_for(count, TILE // n**2)
-            self.launch(
-                "small_cholesky", grid, xp.ascontiguousarray(matrices), lower, status, count, n
-            )
-            return None if status.any() else lower
-        try:
-            with self._cupyx.errstate(linalg="raise"):  # By default a failure is silent.
-                lower = xp.linalg.cholesky(_unstacked(matrices)).reshape(matrices.shape)
-        except np.linalg.LinAlgError:
-            return None
-        return lower if xp.isfinite(lower.diagonal(0, -2, -1)).all() else None
+            lower, grid = xp.empty(matrices.shape), blocks_for(count, TILE // n**2)
+            self.launch("small_cholesky", grid, matrices, lower, failures, count, n)
+        elif count > _FEW_MATRICES:  # The batched routine gives no status but by an exception.
+            try:
+                with self._cupyx.errstate(linalg="raise"):
+                    lower, failures = xp.linalg.cholesky(matrices), failures[:0]
+            except np.linalg.LinAlgError:
+                return None, 0.0
+        else:
+            lower = matrices if overwrite else self.fuse(_lower_triangle, matrices)
+            for k, matrix in enumerate(lower.reshape(count, n, n)):
+                self._solver.factorize(matrix, failures[k])
+        return lower, self.fuse(_is_sound, failures, lower.diagonal(0, -2, -1))
+
+    def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
+        if rhs.ndim > 1 or not rhs.size:
+            return super().cholesky_solve(lower, rhs)
+        self._solver.solve(self.xp.ascontiguousarray(lower), x := rhs.copy())
+        return x
+
+    def cholesky_inverse(self, lower: Array) -> Array:
+        if len(lower) > _FEW_MATRICES:
+            return super().cholesky_inverse(lower)
+        halves = self.fuse(_identities, lower.shape)
+        for factor, half in zip(self.xp.ascontiguousarray(lower), halves, strict=True):
+            self._solver.invert(factor, half)
+        return self.fuse(_from_upper_triangle, halves)
 
     def solve_triangular(self, lower: Array, rhs: Array, *, transpose: bool = False) -> Array:
         if not rhs.size:
@@ -155,13 +208,24 @@ class CudaBackend(Backend):
         return self.xp.ascontiguousarray(out).reshape(rhs.shape)
 
     def eigh(self, stack: Array) -> tuple[Array, Array]:
-        values, vectors = self.xp.linalg.eigh(_unstacked(stack))
-        return values.reshape(stack.shape[:-1]), self.xp.ascontiguousarray(vectors).reshape(
-            stack.shape
-        )
+        values, vectors = zip(*map(self.xp.linalg.eigh, self._for_eigh(stack)), strict=True)
+        return self._joined(values, stack.shape[:-1]), self._joined(vectors, stack.shape)
 
     def eigvalsh(self, stack: Array) -> Array:
-        return self.xp.linalg.eigvalsh(_unstacked(stack)).reshape(stack.shape[:-1])
+        return self._joined(
+            list(map(self.xp.linalg.eigvalsh, self._for_eigh(stack))), stack.shape[:-1]
+        )
+
+    def _for_eigh(self, stack: Array) -> list[Array]:
+        """The batched routine takes much workspace for each matrix, however small."""
+        if len(stack) <= 1:
+            return [_unstacked(stack)]
+        each = _EIGH_WORKSPACE + 4 * stack.shape[-1] ** 2
+        return [stack[part] for part in self._chunks(len(stack), each)]
+
+    def _joined(self, parts: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        whole = parts[0] if len(parts) == 1 else self.xp.concatenate(parts)
+        return self.xp.ascontiguousarray(whole).reshape(shape)
 
     def congruence(self, g: Array, stacks: Array) -> Array:
         xp, (m, k, n, _) = self.xp, stacks.shape
@@ -294,3 +358,40 @@ class CudaBackend(Backend):
 def _unstacked(matrices: Array) -> Array:
     """A stack of one as a matrix, since the batched routines are slow on large ones."""
     return matrices[0] if matrices.ndim == 3 and len(matrices) == 1 else matrices
+
+
+def _listed(on: Backend, *scalars: Any) -> Sequence[Any]:
+    return scalars
+
+
+def _dot(on: Backend, a: Array, b: Array) -> Any:
+    return on.dot(a, b)
+
+
+def _product(on: Backend, a: Array, b: Array) -> Array:
+    return on.matmul(a, b)
+
+
+def _symmetrized(on: Backend, stack: Array) -> Array:
+    return on.symmetrize(stack)
+
+
+def _is_lower(on: Backend, n: int) -> Array:
+    return on.xp.arange(n)[:, None] >= on.xp.arange(n)
+
+
+def _lower_triangle(on: Backend, matrices: Array) -> Array:
+    return on.xp.where(_is_lower(on, matrices.shape[-1]), matrices, 0.0).astype(matrices.dtype)
+
+
+def _from_upper_triangle(on: Backend, stack: Array) -> Array:
+    return on.xp.where(_is_lower(on, stack.shape[-1]), transposed(stack), stack)
+
+
+def _identities(on: Backend, shape: tuple[int, ...]) -> Array:
+    return on.xp.zeros(shape) + on.xp.eye(shape[-1])
+
+
+def _is_sound(on: Backend, failures: Array, diagonals: Array) -> Any:
+    """A NaN can pass cuSOLVER, but it always reaches the diagonal."""
+    return 1.0 * ((abs(failures).sum() == 0) & (diagonals.sum() < np.inf))

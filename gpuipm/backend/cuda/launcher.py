@@ -85,6 +85,11 @@ def team_kernel(function: Team, room: int) -> Kernel:
     return replace(kernel, source=source, threads=TEAMS[room])
 
 
+def generated_kernel(name: str, definition: str) -> Kernel:
+    """From what follows a kernel's name."""
+    return _kernels_in(name, f'#include "common.cuh"\nKERNEL void {name}{definition}')[0]
+
+
 def _find(which: Name) -> Kernel:
     if isinstance(which, tuple):
         return team_kernel(*which)
@@ -106,25 +111,39 @@ class Launcher:
 
     def __init__(self, cupy: ModuleType, device: int) -> None:
         self._cupy, self._device = cupy, device
+        self._code: dict[str, Any] = {}
         #: For each kernel: its code, each argument's dtype or Python type, and its threads.
         self._ready: dict[Name, tuple[Any, tuple[Any, ...], int]] = {}
 
     def __call__(self, which: Name, blocks: int, *arguments: Any) -> None:
         """Launch `blocks` blocks of THREADS threads. No blocks is no work."""
-        self.bind(which, blocks, *arguments)()
+        code, threads, arguments = self._prepared(which, arguments)
+        if blocks:
+            code((blocks,), threads, arguments)
 
     def bind(self, which: Name, blocks: int, *arguments: Any) -> Callable[[], object]:
         """That launch, checked now and to be made any number of times."""
+        code, threads, arguments = self._prepared(which, arguments)
+        return functools.partial(code, (blocks,), threads, arguments) if blocks else tuple
+
+    def _prepared(self, which: Name, arguments: tuple[Any, ...]) -> tuple[Any, tuple[int], Any]:
         ready = self._ready.get(which)
         if ready is None or not self._are_plain(ready[1], arguments):
             kernel = _find(which)
             arguments = self._checked(kernel, arguments)
             if ready is None:
-                code = self._cupy.RawKernel(kernel.source, kernel.name, options=COMPILE_OPTIONS)
                 pairs = zip(kernel.parameters, arguments, strict=True)
                 kinds = tuple(p.dtype if p.is_array else type(value) for p, value in pairs)
-                ready = self._ready[which] = code, kinds, kernel.threads
-        return functools.partial(ready[0], (blocks,), (ready[2],), arguments) if blocks else tuple
+                ready = self._ready[which] = self.compiled(kernel), kinds, kernel.threads
+        return ready[0], (ready[2],), arguments
+
+    def compiled(self, kernel: Kernel) -> Any:
+        """CuPy's kernel, which checks nothing."""
+        if kernel.name not in self._code:
+            self._code[kernel.name] = self._cupy.RawKernel(
+                kernel.source, kernel.name, options=COMPILE_OPTIONS
+            )
+        return self._code[kernel.name]
 
     def _are_plain(self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]) -> bool:
         """A quick test that the arguments are of the kinds that were checked the first time."""

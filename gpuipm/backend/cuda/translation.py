@@ -82,7 +82,7 @@ def kernel_text(function: Fused) -> str:
         if_short=_IF_SHORT.format(**fields) * bool(runs),
         long_runs=_LONG_RUNS.format(**fields) * bool(runs),
         parameters=", ".join(parameters + ["double* partial"] * bool(kinds)),
-        start=" ".join(f"double t{k} = {_number(REDUCTIONS[kind])};" for k, kind in kinds),
+        start=" ".join(f"double t{k} = {literal(REDUCTIONS[kind])};" for k, kind in kinds),
         finish=" ".join(finish.format(k, kind.upper()) for k, kind in kinds),
     )
     parts = [Writer(each).text() for each in (*function.helpers.values(), function)]
@@ -108,7 +108,8 @@ def declaration(parameter: Parameter) -> str:
     return f"{C_TYPES[parameter.dtype.name]}{'*' * parameter.is_array} {parameter.name}_"
 
 
-def _number(value: Any) -> str:
+def literal(value: Any) -> str:
+    """A number, with 64 bits."""
     if isinstance(value, float) and math.isinf(value):
         return f"({'-' * (value < 0)}infinite())"
     return f"({value!r})" if isinstance(value, float) else f"({int(value)}LL)"
@@ -203,7 +204,7 @@ class Writer:
         write = self.expression
         match node:
             case ast.Constant(value):
-                return _number(value)
+                return literal(value)
             case ast.Name(name):
                 return f"{name}_"
             case ast.Subscript():

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuipm.backend import Array
+from gpuipm.backend import Array, Backend
 from gpuipm.discrepancy.family import Dense, Family, Spectrum
 
 _POWER = 8
@@ -27,23 +27,35 @@ def gradient_descent(
     family: Family, count: int, steps: int, rng: np.random.Generator, *, balanced: bool
 ) -> Iterator[Array]:
     """Projected gradient steps with momentum, from `count` random starts. Yields the points."""
-    xp = family.backend.xp
-    x = family.backend.put(rng.normal(0, _FIRST_SPREAD, (count, family.n)))
+    backend = family.backend
+    x = backend.put(rng.normal(0, _FIRST_SPREAD, (count, family.n)))
     velocity, clearance = 0 * x, family.spread()
     for step in range(steps):
         spectrum = family.spectrum(family.image(x))
-        gradient = _gradient(family, spectrum, *_slacks(spectrum, clearance))
-        gradient /= xp.sqrt(_row_dots(gradient, gradient) / family.n) + 1e-300
-        # The push outwards cancels the barrier's pull inwards, and keeps |x| to its schedule.
-        alive = x * (abs(x) < 1)
-        pull = xp.maximum(_row_dots(gradient, alive) / (_row_dots(alive, alive) + 1e-300), 0.0)
+        gradient = family.pull_back(spectrum, backend.fuse(_pressures, spectrum.values, clearance))
         square = _FIRST_SQUARE + (_LAST_SQUARE - _FIRST_SQUARE) * (step / steps) ** 0.5
-        push = pull + _GAIN * (square - _row_dots(x, x) / family.n)
-        velocity = _MOMENTUM * velocity + _RATE * (push * x - gradient)
-        if balanced:
-            velocity -= (x + velocity).clip(-1, 1).sum(axis=1)[:, None] / family.n
-        x = (x + velocity).clip(-1, 1)
+        x, velocity = backend.fuse(_descend, x, velocity, gradient, square, balanced)
         yield x
+
+
+def _pressures(on: Backend, values: Array, clearance: float) -> Array:
+    above, below = _slacks(Spectrum(values), clearance)
+    return _slope(above) - _slope(below)
+
+
+def _descend(
+    on: Backend, x: Array, velocity: Array, gradient: Array, square: float, balanced: bool
+) -> tuple[Array, Array]:
+    xp, n = on.xp, x.shape[1]
+    gradient = gradient / (xp.sqrt(_row_dots(gradient, gradient) / n) + 1e-300)
+    # The push outwards cancels the barrier's pull inwards, and keeps |x| to its schedule.
+    alive = x * (abs(x) < 1)
+    pull = xp.maximum(_row_dots(gradient, alive) / (_row_dots(alive, alive) + 1e-300), 0.0)
+    push = pull + _GAIN * (square - _row_dots(x, x) / n)
+    velocity = _MOMENTUM * velocity + _RATE * (push * x - gradient)
+    if balanced:
+        velocity -= (x + velocity).clip(-1, 1).sum(axis=1)[:, None] / n
+    return (x + velocity).clip(-1, 1), velocity
 
 
 def newton_descent(

@@ -102,14 +102,14 @@ class Cone(ABC):
         """A multiple of the central X, one for all the cones or one for each; and its factor."""
 
     @abstractmethod
-    def factor(self, point: Array) -> Array | None:
-        """None unless X is in the interior."""
+    def factor(self, point: Array) -> tuple[Array, Any]:
+        """The factor; and a scalar on the back end, which is positive if X is in the interior."""
 
     def dual_centre(self, multiple: Array | float) -> tuple[Array, Array]:
         """As `centre`, for S."""
         return self.centre(multiple)
 
-    def dual_factor(self, point: Array) -> Array | None:
+    def dual_factor(self, point: Array) -> tuple[Array, Any]:
         """As `factor`, for S."""
         return self.factor(point)
 

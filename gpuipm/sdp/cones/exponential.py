@@ -45,10 +45,11 @@ class Exponential(VectorCone):
         x, y, z = _CENTRE
         return (S := self._times(multiple, (-y, -y - x, z))), _psi(_to_s(S))
 
-    def factor(self, point: Array) -> Array | None:
-        return _psi(point) if _is_inside(point).all() else None
+    def factor(self, point: Array) -> tuple[Array, Any]:
+        with np.errstate(all="ignore"):
+            return _psi(point), 1.0 * _is_inside(point).all()
 
-    def dual_factor(self, point: Array) -> Array | None:
+    def dual_factor(self, point: Array) -> tuple[Array, Any]:
         return self.factor(_to_s(point))
 
     def projector(self) -> Callable[[Array], Array]:

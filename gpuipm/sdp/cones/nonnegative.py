@@ -24,8 +24,8 @@ class Nonnegative(VectorCone):
         point = (multiple * self.backend.xp.ones(self.count)).reshape(self.shape)
         return point, self.backend.xp.sqrt(point)
 
-    def factor(self, point: Array) -> Array | None:
-        return self.backend.xp.sqrt(point) if point.min() > 0 else None
+    def factor(self, point: Array) -> tuple[Array, Any]:
+        return self.backend.fuse(_root, point)
 
     def projector(self) -> Callable[[Array], Array]:
         return lambda stack: self.backend.xp.maximum(stack, 0.0)
@@ -41,8 +41,8 @@ class _Ratio(Rooted):
 
     def __init__(self, backend: Backend, X: Array, S: Array) -> None:
         self._backend, self._X, self._S = backend, X, S
-        self._ratio = X / S
-        self.terms = Terms(backend.xp.sqrt(self._ratio), ())
+        self._ratio, root = backend.fuse(_ratios, X, S)
+        self.terms = Terms(root, ())
 
     def apply(self, M: Array) -> Array:
         return self._ratio * M
@@ -54,10 +54,30 @@ class _Ratio(Rooted):
         return self.terms.diagonal * row[:, None, None]
 
     def predict(self, dS: Array) -> Prediction:
-        dot, dX = self._backend.dot, -self._X - self.apply(dS)
-        return Prediction(
-            self.lowest(dX, dS), dot(self._X, dS), dot(dX, dS), lambda mu: (mu - dX * dS) / self._S
-        )
+        fuse, S = self._backend.fuse, self._S
+        dX, lowest, X_dS, dX_dS = fuse(_predicted, self._X, S, self._ratio, dS)
+        return Prediction(lowest, X_dS, dX_dS, lambda mu: fuse(_corrector, mu, dX, dS, S))
 
     def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
-        return (dX / self._X).min(), (dS / self._S).min()
+        return self._backend.fuse(_lowest, self._X, self._S, dX, dS)
+
+
+def _root(on: Backend, point: Array) -> tuple[Array, Any]:
+    return abs(point) ** 0.5, point.min()
+
+
+def _ratios(on: Backend, X: Array, S: Array) -> tuple[Array, Array]:
+    return (ratio := X / S), ratio**0.5
+
+
+def _predicted(on: Backend, X: Array, S: Array, ratio: Array, dS: Array) -> tuple[Any, ...]:
+    dX = -X - ratio * dS
+    return dX, _lowest(on, X, S, dX, dS), on.dot(X, dS), on.dot(dX, dS)
+
+
+def _corrector(on: Backend, mu: float, dX: Array, dS: Array, S: Array) -> Array:
+    return (mu - dX * dS) / S
+
+
+def _lowest(on: Backend, X: Array, S: Array, dX: Array, dS: Array) -> tuple[Any, Any]:
+    return (dX / X).min(), (dS / S).min()

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module
 from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 #: Up to this length Phi is given by the columns of W, so that rounding cannot make H indefinite.
@@ -37,20 +36,11 @@ class SecondOrder(VectorCone):
         point[0] = multiple
         return point, point[0].copy()
 
-    def factor(self, point: Array) -> Array | None:
-        radius = _norms(point[1:])
-        margin = point[0] - radius
-        return self.backend.xp.sqrt(margin * (point[0] + radius)) if margin.min() > 0 else None
+    def factor(self, point: Array) -> tuple[Array, Any]:
+        return self.backend.fuse(_size, point)
 
     def projector(self) -> Callable[[Array], Array]:
-        def project(stack: Array) -> Array:
-            xp, radius = self.backend.xp, _norms(stack[1:])
-            high, low = xp.maximum(stack[0] + radius, 0.0), xp.maximum(stack[0] - radius, 0.0)
-            out = stack * xp.where(low > 0, 1.0, high / (2 * radius + 1e-300))
-            out[0] = (high + low) / 2
-            return out
-
-        return project
+        return lambda stack: self.backend.fuse(_nearest, stack)
 
     def scaling(
         self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float
@@ -62,34 +52,16 @@ class _NesterovTodd(Rooted):
     """W = eta B(w), where B(w) is the hyperbolic rotation that takes (1, 0) to w."""
 
     def __init__(self, backend: Backend, X: Array, S: Array, X_size: Array, S_size: Array) -> None:
-        xp = backend.xp
-        self._backend, self._X, self._sizes = backend, X, (X_size, S_size)
-        self._x, self._s = x, s = X / X_size, S / S_size
-        gamma = xp.sqrt((1 + (x * s).sum(axis=0)) / 2)
-        self._w, self._eta = (x + _reflected(s)) / (2 * gamma), xp.sqrt(X_size / S_size)
-        #: lambda = W S = inv(W) X is `_size` times this, found with no cancellation.
-        self._unit = ((gamma + s[0]) * x + (gamma + x[0]) * s) / (x[0] + s[0] + 2 * gamma)
-        self._unit[0], self._size = gamma, xp.sqrt(X_size * S_size)
+        self._backend = backend
+        x, s, self._w, self._eta, *self._lambda = backend.fuse(_scale, X, S, X_size, S_size)
+        self._sides = (x, X_size), (s, S_size)
 
     @cached_property
     def terms(self) -> Terms:  # type: ignore[override]
-        xp, w, eta = self._backend.xp, self._w, self._eta
-        if len(w) <= _SHORT:
-            bent = w.copy()
-            bent[0] += 1
-            W = bent[:, None] * (bent / bent[0]) - _reflected(xp.eye(len(w)))[:, :, None]
-            return Terms(None, eta * W)
-        # B^2 has the eigenvalues (w_0 +- |w_1|)^2 along (1, +-w_1 / |w_1|), and 1 elsewhere.
-        radius = _norms(w[1:])
-        axis, growth = w / (radius + 1e-300), radius * (w[0] + radius)
-        axis[0] = 1.0
-        vectors = [axis * xp.sqrt(growth), _reflected(axis) * xp.sqrt(radius / (w[0] + radius))]
-        return Terms(eta * xp.ones(w.shape), eta * xp.stack(vectors))
+        return Terms(*self._backend.fuse(_terms, self._w, self._eta))
 
     def apply(self, M: Array) -> Array:
-        out = 2 * (self._w * M).sum(axis=0) * self._w + M
-        out[0] -= 2 * M[0]
-        return self._eta**2 * out
+        return self._backend.fuse(_apply, self._w, self._eta, M)
 
     def rows(self, stacks: Array) -> Array:
         images = self._eta * _rotated(self._w[:, None], stacks.swapaxes(0, 1))
@@ -99,34 +71,92 @@ class _NesterovTodd(Rooted):
         return self._eta * _rotated(self._w, row.reshape(self._w.shape))
 
     def predict(self, dS: Array) -> Prediction:
-        dot, unit, size = self._backend.dot, self._unit, self._size
-        scaled_X, scaled_dS = size * unit, self._eta * _rotated(self._w, dS)
-        scaled_dX = -scaled_X - scaled_dS
-        relative = _rotated(_reflected(unit), scaled_dS) / size
-        radius = _norms(relative[1:])
-
-        def corrector(mu: float) -> Array:
-            """W v, where lambda o v = mu e - dX o dS in W's coordinates."""
-            target = -(scaled_dX[0] * scaled_dS + scaled_dS[0] * scaled_dX)
-            target[0] = mu - (scaled_dX * scaled_dS).sum(axis=0)
-            first = (_reflected(unit) * target).sum(axis=0)
-            v = (target - first * unit) / unit[0]
-            v[0] = first
-            return self._eta / size * _rotated(self._w, v)
-
-        lowest = -1 - (relative[0] + radius).max(), (relative[0] - radius).min()
-        return Prediction(lowest, dot(scaled_X, scaled_dS), dot(scaled_dX, scaled_dS), corrector)
+        fuse, own = self._backend.fuse, (self._w, self._eta, *self._lambda)
+        scaled, lowest, X_dS, dX_dS = fuse(_follow, *own, dS)
+        return Prediction(lowest, X_dS, dX_dS, lambda mu: fuse(_corrector, *own, *scaled, mu))
 
     def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
-        def least(unit: Array, size: Array, direction: Array) -> Any:
-            relative = _rotated(_reflected(unit), direction)
-            return ((relative[0] - _norms(relative[1:])) / size).min()
+        return self._backend.fuse(_lowest, self._sides, (dX, dS))
 
-        return least(self._x, self._sizes[0], dX), least(self._s, self._sizes[1], dS)
+
+def _size(on: Backend, point: Array) -> tuple[Array, Any]:
+    radius = _norms(point[1:])
+    margin = point[0] - radius
+    return abs(margin * (point[0] + radius)) ** 0.5, margin.min()
+
+
+def _nearest(on: Backend, stack: Array) -> Array:
+    xp, radius = on.xp, _norms(stack[1:])
+    high, low = xp.maximum(stack[0] + radius, 0.0), xp.maximum(stack[0] - radius, 0.0)
+    out = stack * xp.where(low > 0, 1.0, high / (2 * radius + 1e-300))
+    out[0] = (high + low) / 2
+    return out
+
+
+def _scale(on: Backend, X: Array, S: Array, X_size: Array, S_size: Array) -> tuple[Array, ...]:
+    """X and S at size one; w and eta; and lambda = W S = inv(W) X, as a unit and its size."""
+    x, s = X / X_size, S / S_size
+    gamma = ((1 + (x * s).sum(axis=0)) / 2) ** 0.5
+    unit = ((gamma + s[0]) * x + (gamma + x[0]) * s) / (x[0] + s[0] + 2 * gamma)  # Nothing cancels.
+    unit[0], w = gamma, (x + _reflected(s)) / (2 * gamma)
+    return x, s, w, (X_size / S_size) ** 0.5, unit, (X_size * S_size) ** 0.5
+
+
+def _terms(on: Backend, w: Array, eta: Array) -> tuple[Array | None, Array]:
+    xp = on.xp
+    if len(w) <= _SHORT:
+        bent = w.copy()
+        bent[0] += 1
+        return None, eta * (
+            bent[:, None] * (bent / bent[0]) - _reflected(xp.eye(len(w)))[:, :, None]
+        )
+    # B^2 has the eigenvalues (w_0 +- |w_1|)^2 along (1, +-w_1 / |w_1|), and 1 elsewhere.
+    radius = _norms(w[1:])
+    axis, growth = w / (radius + 1e-300), radius * (w[0] + radius)
+    axis[0] = 1.0
+    vectors = [axis * xp.sqrt(growth), _reflected(axis) * xp.sqrt(radius / (w[0] + radius))]
+    return eta * xp.ones(w.shape), eta * xp.stack(vectors)
+
+
+def _apply(on: Backend, w: Array, eta: Array, M: Array) -> Array:
+    out = 2 * (w * M).sum(axis=0) * w + M
+    out[0] -= 2 * M[0]
+    return eta**2 * out
+
+
+def _follow(
+    on: Backend, w: Array, eta: Array, unit: Array, size: Array, dS: Array
+) -> tuple[Any, ...]:
+    """The predictor in W's coordinates, and what a `Prediction` holds."""
+    X, dS = size * unit, eta * _rotated(w, dS)
+    dX, relative = -X - dS, _rotated(_reflected(unit), dS) / size
+    radius = _norms(relative[1:])
+    lowest = -1 - (relative[0] + radius).max(), (relative[0] - radius).min()
+    return (dX, dS), lowest, on.dot(X, dS), on.dot(dX, dS)
+
+
+def _corrector(
+    on: Backend, w: Array, eta: Array, unit: Array, size: Array, dX: Array, dS: Array, mu: float
+) -> Array:
+    """W v, where lambda o v = mu e - dX o dS in W's coordinates."""
+    target = -(dX[0] * dS + dS[0] * dX)
+    target[0] = mu - (dX * dS).sum(axis=0)
+    first = (_reflected(unit) * target).sum(axis=0)
+    v = (target - first * unit) / unit[0]
+    v[0] = first
+    return eta / size * _rotated(w, v)
+
+
+def _lowest(on: Backend, sides: Any, directions: Any) -> tuple[Any, ...]:
+    def least(unit: Array, size: Array, direction: Array) -> Any:
+        relative = _rotated(_reflected(unit), direction)
+        return ((relative[0] - _norms(relative[1:])) / size).min()
+
+    return tuple(least(unit, size, d) for (unit, size), d in zip(sides, directions, strict=True))
 
 
 def _norms(vectors: Array) -> Array:
-    return array_module(vectors).sqrt((vectors * vectors).sum(axis=0))
+    return (vectors * vectors).sum(axis=0) ** 0.5
 
 
 def _reflected(x: Array) -> Array:

@@ -40,8 +40,8 @@ class Semidefinite(Cone):
         multiples = (multiple * xp.ones(self.count))[:, None, None]
         return multiples * xp.eye(self.order), xp.sqrt(multiples) * xp.eye(self.order)
 
-    def factor(self, point: Array) -> Array | None:
-        return self.backend.cholesky(point)
+    def factor(self, point: Array) -> tuple[Array, Any]:
+        return self.backend.try_cholesky(point)
 
     def squares(self, stack: Array) -> Array:
         return (stack * stack).sum(axis=(1, 2)) / self.order
@@ -69,22 +69,35 @@ class _Projector:
         self._backend, self._is_lopsided = backend, False
 
     def __call__(self, stack: Array) -> Array:
-        backend, xp, n = self._backend, self._backend.xp, stack.shape[-1]
+        backend, n = self._backend, stack.shape[-1]
         if self._is_lopsided:
             values, vectors_at = backend.eigh_on_demand(stack)
         else:
             values, vectors = backend.eigh(stack)
-        counts = (values > 0).sum(axis=1)
-        positive, negative = map(int, backend.floats(counts.max(), n - counts.min()))
-        sign, count = (1, positive) if positive <= negative else (-1, negative)
-        places = xp.arange(n - count, n) if sign > 0 else xp.arange(count)
+        positive, negative = map(int, backend.read(_count_signs, values))
+        sign, count = (1.0, positive) if positive <= negative else (-1.0, negative)
+        places = slice(n - count, n) if sign > 0 else slice(count)
         was_lopsided, self._is_lopsided = self._is_lopsided, count <= _RARE * n
         if not count:
             return 0 * stack if sign > 0 else stack
-        root = vectors_at(places) if was_lopsided else vectors[:, :, places]
-        root *= xp.sqrt(xp.maximum(sign * values[:, places], 0.0))[:, None, :]
-        part = backend.symmetrize(backend.matmul(root, transposed(root)))
-        return part if sign > 0 else stack + part
+        chosen = vectors_at(places) if was_lopsided else vectors[:, :, places]
+        root = backend.fuse(_weighted, chosen, values[:, places], sign)
+        return backend.fuse(
+            _added, backend.matmul(root, transposed(root)), None if sign > 0 else stack
+        )
+
+
+def _count_signs(on: Backend, values: Array) -> tuple[Any, Any]:
+    counts = (values > 0).sum(axis=1)
+    return counts.max(), values.shape[1] - counts.min()
+
+
+def _weighted(on: Backend, vectors: Array, values: Array, sign: float) -> Array:
+    return vectors * on.xp.sqrt(on.xp.maximum(sign * values, 0.0))[:, None, :]
+
+
+def _added(on: Backend, part: Array, stack: Array | None) -> Array:
+    return on.symmetrize(part) if stack is None else stack + on.symmetrize(part)
 
 
 class NesterovTodd(Rooted):
@@ -94,11 +107,12 @@ class NesterovTodd(Rooted):
         self._backend = backend
         product = backend.matmul(transposed(S_factor), X_factor)
         squares, basis = backend.eigh(backend.matmul(transposed(product), product))
-        self._lambda = backend.xp.sqrt(squares)
-        columns = self._lambda[:, None, :]
-        self.root = backend.matmul(X_factor, basis) / backend.xp.sqrt(columns)
-        #: inv(G'), found without inverting anything.
-        self._dual_root = backend.matmul(S_factor, backend.matmul(product, basis)) / columns**1.5
+        primal, dual = (
+            backend.matmul(X_factor, basis),
+            backend.matmul(S_factor, backend.matmul(product, basis)),
+        )
+        # The last is inv(G'), found without inverting anything.
+        self._lambda, self.root, self._dual_root = backend.fuse(_roots, squares, primal, dual)
 
     @cached_property
     def left(self) -> Array:  # type: ignore[override]
@@ -126,26 +140,53 @@ class NesterovTodd(Rooted):
 
     def predict(self, dS: Array) -> Prediction:
         """In G's coordinates dX = -diag(lambda) - dS, so one spectrum bounds both steps."""
-        backend, rows = self._backend, self._lambda[:, :, None]
-        identity, dS = backend.xp.eye(dS.shape[-1]), backend.transform(self.root, dS)
-        X = rows * identity
-        dX = -X - dS
-        values = backend.eigvalsh(dS / backend.xp.sqrt(rows * transposed(rows)))
+        backend, dS = self._backend, self._backend.transform(self.root, dS)
+        dX, relative, X_dS, dX_dS = backend.fuse(_follow, self._lambda, dS)
 
         def corrector(mu: float) -> Array:
-            product = backend.matmul(dX, dS)
-            second_order = (product + transposed(product)) / (rows + transposed(rows))
-            scaled = mu / rows * identity - second_order
+            scaled = backend.fuse(_target, self._lambda, backend.matmul(dX, dS), mu)
             return backend.symmetrize(backend.transform(transposed(self.root), scaled))
 
-        lowest = -1 - values.max(), values.min()
-        return Prediction(lowest, backend.dot(X, dS), backend.dot(dX, dS), corrector)
+        return Prediction(backend.fuse(_ends, backend.eigvalsh(relative)), X_dS, dX_dS, corrector)
 
     def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
-        weight = self._lambda[:, None, :] ** -0.5
-        primal = self._backend.eigvalsh(self._backend.transform(self._dual_root * weight, dX))
-        dual = self._backend.eigvalsh(self._backend.transform(self.root * weight, dS))
-        return primal.min(), dual.min()
+        backend = self._backend
+        roots = backend.fuse(_unit_roots, self._lambda, self._dual_root, self.root)
+        spectra = (
+            backend.eigvalsh(backend.transform(*pair)) for pair in zip(roots, (dX, dS), strict=True)
+        )
+        return backend.fuse(_least, *spectra)
+
+
+def _roots(on: Backend, squares: Array, primal: Array, dual: Array) -> tuple[Array, Array, Array]:
+    values = on.xp.sqrt(squares)
+    return values, primal / on.xp.sqrt(values[:, None, :]), dual / values[:, None, :] ** 1.5
+
+
+def _follow(on: Backend, values: Array, dS: Array) -> tuple[Array, Array, Any, Any]:
+    rows = values[:, :, None]
+    X = rows * on.xp.eye(dS.shape[-1])
+    dX = -X - dS
+    return dX, dS / on.xp.sqrt(rows * transposed(rows)), on.dot(X, dS), on.dot(dX, dS)
+
+
+def _ends(on: Backend, values: Array) -> tuple[Any, Any]:
+    return -1 - values.max(), values.min()
+
+
+def _target(on: Backend, values: Array, product: Array, mu: float) -> Array:
+    rows = values[:, :, None]
+    second_order = (product + transposed(product)) / (rows + transposed(rows))
+    return mu / rows * on.xp.eye(product.shape[-1]) - second_order
+
+
+def _unit_roots(on: Backend, values: Array, *roots: Array) -> list[Array]:
+    weight = values[:, None, :] ** -0.5
+    return [root * weight for root in roots]
+
+
+def _least(on: Backend, primal: Array, dual: Array) -> tuple[Any, Any]:
+    return primal.min(), dual.min()
 
 
 class Hkm(Scaling):
@@ -162,15 +203,25 @@ class Hkm(Scaling):
         return self._storage.multiply(self._backend, self.right, M, self.left)
 
     def predict(self, dS: Array) -> Prediction:
-        backend, dX = self._backend, -self.left - self.apply(dS)
-        return Prediction(
-            self.lowest(dX, dS, rough=True),
-            backend.dot(self.left, dS),
-            backend.dot(dX, dS),
-            lambda mu: mu * self.right - self._storage.multiply(backend, self.right, dS, dX),
-        )
+        backend = self._backend
+        dX, X_dS, dX_dS = backend.fuse(_respond, self.left, self.apply(dS), dS)
+
+        def corrector(mu: float) -> Array:
+            second_order = self._storage.multiply(backend, self.right, dS, dX)
+            return backend.fuse(_centred, mu, self.right, second_order)
+
+        return Prediction(self.lowest(dX, dS, rough=True), X_dS, dX_dS, corrector)
 
     def lowest(self, dX: Array, dS: Array, *, rough: bool = False) -> tuple[Any, Any]:
         primal = relative_spectrum(self._backend, self._X_factor, dX, rough=rough)
         dual = relative_spectrum(self._backend, self._S_factor, dS, rough=rough)
-        return primal.values.min(), dual.values.min()
+        return self._backend.fuse(_least, primal.values, dual.values)
+
+
+def _respond(on: Backend, X: Array, image: Array, dS: Array) -> tuple[Array, Any, Any]:
+    dX = -X - image
+    return dX, on.dot(X, dS), on.dot(dX, dS)
+
+
+def _centred(on: Backend, mu: float, inverse: Array, second_order: Array) -> Array:
+    return mu * inverse - second_order

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuipm.backend.arrays import Array, array_module, to_module
+from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats, triplets
 from gpuipm.pickling import Stored
@@ -38,11 +39,13 @@ class SDP(Stored):
     #: For a SeDuMi file, whose second-order cones are shown as blocks.
     _arrows: Arrows | None = None
 
+    @on_the_datas_device
     def __init__(self, C: Any, A: Any, b: Any, *, minimize: bool = False) -> None:
         self.minimize = bool(minimize)
         self._read([(C, A)], b, [], named=False)
 
     @classmethod
+    @on_the_datas_device
     def from_blocks(
         cls,
         blocks: Iterable[tuple[Any, Any]],
@@ -91,6 +94,11 @@ class SDP(Stored):
     @b.setter
     def b(self, value: Array) -> None:
         self._form = replace(self._form, b=value)
+
+    @property
+    def home(self) -> Array | None:
+        """Private: an array that lives where the data does."""
+        return self.b if hasattr(self, "_form") else None
 
     @property
     def block_sizes(self) -> tuple[int, ...]:

@@ -47,16 +47,23 @@ def factorize(
     for trial in (candidate for candidate in _SHIFTS if candidate >= shift):
         matrix = build()
         in_place = matrix.reshape(-1)[:: len(matrix) + 1]
-        empty = in_place <= 0
-        diagonal = backend.xp.where(empty, 1.0, in_place)
-        if pinned is not None:
-            diagonal = backend.xp.where(pinned, _PIN * diagonal, diagonal)
-        in_place[...] = diagonal * (1 + trial)
+        diagonal, empty = backend.fuse(_raise_diagonal, in_place, pinned, 1 + trial)
         lower = backend.cholesky(matrix, overwrite=True)
         if lower is not None:
             return Factor(backend, lower, diagonal, empty, trial)
         del matrix, in_place
     raise Breakdown
+
+
+def _raise_diagonal(
+    on: Backend, in_place: Array, pinned: Array | None, factor: float
+) -> tuple[Array, Array]:
+    empty = in_place <= 0
+    diagonal = on.xp.where(empty, 1.0, in_place)
+    if pinned is not None:
+        diagonal = on.xp.where(pinned, _PIN * diagonal, diagonal)
+    in_place[...] = diagonal * factor
+    return diagonal, empty
 
 
 def gram_matrix(backend: Backend, rows: Array) -> Array:

@@ -1,14 +1,14 @@
 """The Newton system, solved through the Schur complement and then refined."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from gpuipm.backend import Array
+from gpuipm.backend import Array, Backend
 from gpuipm.sdp.equations.orthogonal import OrthogonalEquations
 from gpuipm.sdp.model.measures import Residuals
-from gpuipm.sdp.model.model import Model, Point
+from gpuipm.sdp.model.model import Model, Point, plus
 
 MAX_REFINEMENTS = 8
 #: A refinement that leaves more of the error than this is the last.
@@ -33,18 +33,16 @@ class Estimate:
     """
 
     T: Array
-    weight: float
+    weight: Any
     dy: Array
     du: Array
     image: Array
     dS: Array
     response: Array | None
 
-    def plus(self, multiple: float, other: "Estimate") -> "Estimate":
-        """The direction for a sum of right-hand sides."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        parts: list[Any] = [None if a is None else a + multiple * b for a, b in pairs]
-        return Estimate(*parts)
+    def plus(self, backend: Backend, multiple: Any, other: "Estimate") -> "Estimate":
+        """The direction for a sum of right-hand sides. The multiple may be on the back end."""
+        return Estimate(*backend.fuse(_sums, _fields(self), multiple, _fields(other)))
 
 
 @dataclass(frozen=True)
@@ -56,13 +54,9 @@ class _Correction:
     dy: Array
     effect: Array
 
-    def plus(self, multiple: Array, other: "_Correction") -> "_Correction":
-        return _Correction(
-            self.dX + multiple * other.dX,
-            self.du + multiple * other.du,
-            self.dy + multiple * other.dy,
-            self.effect + multiple * other.effect,
-        )
+    def without(self, backend: Backend, other: "_Correction") -> "_Correction":
+        """Less the multiple of the other that leaves the smallest effect."""
+        return _Correction(*backend.fuse(_projected, _fields(self), _fields(other)))
 
 
 class NewtonSystem:
@@ -89,10 +83,9 @@ class NewtonSystem:
         """What the Schur complement gives, with the residuals multiplied by `weight`."""
         model, residuals = self._model, self._residuals
         if residuals.dual is not None:
-            T = T - (self.scaled_dual if weight == 1 else weight * self.scaled_dual)
-        dy, du, response = self._solve(
-            model.apply(T) - weight * residuals.primal, -weight * residuals.free
-        )
+            T = model.backend.fuse(plus, T, -weight, self.scaled_dual)
+        sides = model.apply(T), weight, residuals.primal, residuals.free
+        dy, du, response = self._solve(*model.backend.fuse(_right_sides, *sides))
         image = model.adjoint(dy)
         return Estimate(T, weight, dy, du, image, self._slack(image, weight), response)
 
@@ -119,7 +112,7 @@ class NewtonSystem:
 
     def _slack(self, image: Array, weight: float) -> Array:
         dual = self._residuals.dual
-        return image if dual is None else image + (dual if weight == 1 else weight * dual)
+        return image if dual is None else self._model.backend.fuse(plus, image, weight, dual)
 
     def _refine(self, dX: Array, du: Array, dy: Array, weight: float) -> tuple[Array, Array, Array]:
         """Minimise the equations' error by generalised conjugate residuals.
@@ -128,8 +121,8 @@ class NewtonSystem:
         instead of recomputing it from a better dy, removes that rounding as well.
         """
         model, backend = self._model, self._model.backend
-        goal = weight * self._weigh(self._residuals.primal, -self._residuals.free)
-        best = _Correction(dX, du, dy, self._effect(dX, du, dy) - goal)
+        goal = weight, self._residuals.primal, self._residuals.free
+        best = _Correction(dX, du, dy, self._effect(dX, du, dy, goal))
         (error,) = backend.norms(best.effect)
         earlier: list[_Correction] = []
         for _ in range(MAX_REFINEMENTS):
@@ -141,8 +134,8 @@ class NewtonSystem:
             dX = -(self._scale(model.adjoint(dy)) if response is None else response)
             new = _Correction(dX, du, dy, self._effect(dX, du, dy))
             for old in earlier:
-                new = new.plus(self._projection(new, old), old)
-            candidate = best.plus(self._projection(best, new), new)
+                new = new.without(backend, old)
+            candidate = best.without(backend, new)
             previous, (error,) = error, backend.norms(candidate.effect)
             if error < previous:
                 best = candidate
@@ -155,16 +148,35 @@ class NewtonSystem:
         self.refinements = max(self.refinements, used)
         return best.dX, best.du, best.dy
 
-    def _projection(self, of: _Correction, onto: _Correction) -> Array:
-        dot = self._model.backend.dot
-        return -dot(of.effect, onto.effect) / dot(onto.effect, onto.effect)
-
-    def _effect(self, dX: Array, du: Array, dy: Array) -> Array:
+    def _effect(self, dX: Array, du: Array, dy: Array, goal: Any = None) -> Array:
         model, image = self._model, self._model.apply(dX, du)
-        return self._weigh(
-            image - model.quadratic(dy) if model.is_quadratic else image, model.free_adjoint(dy)
-        )
+        image = image - model.quadratic(dy) if model.is_quadratic else image
+        units = model.scales.units, self._cost_unit
+        return model.backend.fuse(_weighed, image, model.free_adjoint(dy), goal, *units)
 
-    def _weigh(self, primal: Array, free: Array) -> Array:
-        parts = [primal / self._model.scales.units, free / self._cost_unit]
-        return self._model.backend.xp.concatenate(parts)
+
+def _fields(value: object) -> tuple[Any, ...]:
+    return tuple(vars(value).values())
+
+
+def _sums(on: Backend, first: Sequence[Any], multiple: Any, second: Sequence[Any]) -> list[Any]:
+    return [None if a is None else a + multiple * b for a, b in zip(first, second, strict=True)]
+
+
+def _projected(on: Backend, own: Sequence[Array], other: Sequence[Array]) -> list[Any]:
+    return _sums(on, own, -on.dot(own[-1], other[-1]) / on.dot(other[-1], other[-1]), other)
+
+
+def _right_sides(
+    on: Backend, image: Array, weight: float, primal: Array, free: Array
+) -> tuple[Array, Array]:
+    return image - weight * primal, -weight * free
+
+
+def _weighed(
+    on: Backend, primal: Array, free: Array, goal: Any, units: Array, cost_unit: float
+) -> Array:
+    """`goal` is None, or the residuals with their weight."""
+    if goal is not None:
+        primal, free = primal - goal[0] * goal[1], free + goal[0] * goal[2]
+    return on.xp.concatenate([primal / units, free / cost_unit])

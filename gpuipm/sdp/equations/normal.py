@@ -101,6 +101,15 @@ class RoughEquations:
 
     def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
         """dy, and an empty du."""
-        size = abs(h).max() + 1e-300
-        dy = self._backend.cholesky_solve(self._lower, (h / size).astype(np.float32))
-        return dy.astype(np.float64) * size, g
+        backend = self._backend
+        single, size = backend.fuse(_to_float32, h)
+        return backend.fuse(_to_float64, backend.cholesky_solve(self._lower, single), size), g
+
+
+def _to_float32(on: Backend, h: Array) -> tuple[Array, Array]:
+    size = abs(h).max() + 1e-300
+    return (h / size).astype(np.float32), size
+
+
+def _to_float64(on: Backend, single: Array, size: Array) -> Array:
+    return single.astype(np.float64) * size

@@ -19,8 +19,8 @@ from gpuipm.sdp.model.model import Breakdown, Model
 
 #: A shift up to this does no harm, so it is kept to save failing again. A larger one is not.
 _LASTING_SHIFT = 1e-13
-#: Float32 pays for its refinements from this m, if m^3 is this many times the blocks' n^3.
-_ROUGH_ORDER, _ROUGH_RATIO = 600, 20
+#: Float32 is tried from this m. Its refinements cost this many times the blocks' n^3, and calls.
+_ROUGH_ORDER, _ROUGH_RATIO, _ROUGH_CALLS = 600, 3.3, 60
 #: Needing more refinements than this in one solve shows that float32 is running out.
 _ROUGH_REFINEMENTS = 3
 #: Once H is singular, a more accurate scaling is worth this many factorisations of it.
@@ -43,7 +43,9 @@ class Factorizer:
         self._shift = 0.0
         cubes = sum(group.count * group.order**3 for group in model.groups)
         dense = sum(c.dense.stacks.size for c in model.constraints if c.dense)
-        large = model.m >= _ROUGH_ORDER and model.m**3 >= _ROUGH_RATIO * (cubes + 20 * dense)
+        gain, call = model.backend.float32_gain, model.backend.call_cost
+        saving = model.m**3 / 3 * (1 - 1 / gain) if model.m >= _ROUGH_ORDER else 0.0
+        large = saving >= _ROUGH_RATIO * (cubes + 20 * dense) + _ROUGH_CALLS * call
         self._rough = large and not len(model.free_cost) and not model.hessian.is_sparse
         self._sparse = SparseSystem(model) if model.hessian.is_sparse else None
         self._rows: DenseRows | None = None

@@ -62,6 +62,7 @@ class SparseEquations:
     def solve(self, h: Array, g: Array) -> tuple[Array, Array]:
         """dy and du."""
         system, backend = self._system, self._system.model.backend
-        rhs = backend.xp.concatenate([h, backend.xp.zeros(system.first_free - len(h)), g])
+        between = system.first_free - len(h)
+        rhs = backend.xp.concatenate([h, backend.xp.zeros(between), g]) if between or len(g) else h
         x = backend.sparse_solve(system.plan, self._factor, rhs)
         return x[: len(h)], -x[system.first_free :]

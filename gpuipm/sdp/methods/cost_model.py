@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpuipm.backend.arrays import distinct, to_host
+from gpuipm.backend.costs import Work
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
@@ -14,6 +15,8 @@ from gpuipm.sdp.model.model import Model
 
 #: Typical iteration counts.
 _PRIMAL_DUAL_STEPS, _DUAL_BARRIER_STEPS = 15, 27
+#: A step's calls, with its waits; and its traffic for each number of X, H or the data.
+_STEP_CALLS, _STEP_BYTES = 500, 100
 #: Python's overhead for one group in one iteration.
 _OVERHEAD = 5e7
 #: A pass over dense constraints is bound by memory: this many operations for each number.
@@ -33,6 +36,21 @@ def iteration_work(problem: Form) -> float:
     m = float(len(problem.b))
     dense = sum(stack.size * (4 * stack.shape[-1] + m) for stack in problem.stacks.values())
     return m**3 / 3 + 8 * sum(float(n) ** 3 for n in problem.sizes if n > 0) + dense
+
+
+def solve_work(problem: Form) -> Work:
+    """Roughly that of a whole solve, for choosing a back end.
+
+    With only small blocks and few entries, H is likely to be sparse, and so far cheaper.
+    """
+    m, largest = float(len(problem.b)), max(problem.sizes, default=0)
+    pairs = min(m, largest**2 + 20 * (len(problem.entries) + len(problem.columns.value)) / (m + 1))
+    factor = m * (m if problem.stacks else pairs) ** 2 / 3
+    products = sum(4.0 * stack.size * stack.shape[-1] for stack in problem.stacks.values())
+    numbers = m * pairs + sum(n * n if n > 0 else -n for n in problem.sizes) + len(problem.entries)
+    step = iteration_work(problem) - m**3 / 3 + factor
+    parts = _STEP_CALLS, step, (factor + products) / 2, _STEP_BYTES * numbers
+    return Work(*(_PRIMAL_DUAL_STEPS * part for part in parts))
 
 
 def is_too_large_to_analyse(problem: Form) -> bool:

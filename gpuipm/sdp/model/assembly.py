@@ -19,10 +19,12 @@ from gpuipm.sdp.data.layout import Group, Layout
 from gpuipm.sdp.model import pattern
 from gpuipm.sdp.model.constraints import Constraints
 from gpuipm.sdp.model.formulas import store_group
-from gpuipm.sdp.model.vectors import Expansion, VectorConstraints
+from gpuipm.sdp.model.vectors import Expansion, LinearMap, VectorConstraints
 
 #: With more lengths than this, second-order cones are padded with zeros to one for each octave.
 _MOST_LENGTHS = 3
+#: A is also held whole up to this many entries; or, where calls are dear, this many columns.
+_SMALL_WHOLE, _LONGEST_WHOLE = 2**14, 2**22
 #: About this many vectors shaped like X are alive at once in an iteration.
 _WORKING_VECTORS = 16
 
@@ -80,6 +82,24 @@ class Assembly:
                     form, layout.caller, part.group, part.entries, hessian, backend
                 )
                 self.constraints.append(stored)
+
+    def whole_map(self) -> LinearMap | None:
+        """A as one matrix on the flat vector, where a call for each group would cost more."""
+        starts = np.cumsum([0, *map(len, self.costs)]).tolist()
+        most = _LONGEST_WHOLE if self._backend.has_dear_calls else _SMALL_WHOLE / max(1, self._m)
+        if self._form.stacks or not 0 < starts[-1] <= most:
+            return None
+        parts: list[tuple[Array, ...]] = []
+        for part, start in zip(self._parts, starts, strict=False):
+            if isinstance(part, Expansion):
+                parts.append((part.A[0], start + part.A[1], part.A[2]))
+                continue
+            own = CPU.put(part.entries)
+            upper, lower = (own := own[own.matrix != COST]).stack_positions(part.group.order)
+            parts.append((own.matrix, start + upper, own.value))
+            parts.append(tuple(a[lower != upper] for a in (own.matrix, start + lower, own.value)))
+        rows, places, values = map(np.concatenate, zip(*parts, strict=True))
+        return LinearMap(self._backend, rows, places, values, (self._m, starts[-1]))
 
     def _add_blocks(self, group: Group, entries: Entries, is_dense: bool) -> None:
         backend, is_cost = self._backend, entries.matrix == COST

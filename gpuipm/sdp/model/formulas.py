@@ -147,4 +147,4 @@ def _pattern(entries: Entries, group: Group) -> Pattern | None:
         return None
     positions = xp.flatnonzero(used)
     columns = positions // (n * n) * n + positions % n
-    return Pattern(run_pointers(positions // n, len(rows)), columns, positions)
+    return Pattern(run_pointers(positions // n, len(rows)), columns.astype(np.int32), positions)

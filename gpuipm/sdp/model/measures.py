@@ -1,9 +1,11 @@
 """How good an iterate is: as a solution, and as a proof of infeasibility."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from gpuipm.backend import Array
+from gpuipm.backend import Array, Backend
 from gpuipm.sdp.model.model import Model, Point
 
 #: A dual residual this small beside S and C is rounding, and not worth a matrix product.
@@ -60,29 +62,16 @@ class Measures:
 
 def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     """The residuals and measures of an iterate, with one wait for the device."""
-    backend, scales, dot = model.backend, model.scales, model.backend.dot
-    image = model.apply(point.X, point.free)
-    primal = model.b - image
-    dual = model.adjoint(point.y)
+    backend, scales = model.backend, model.scales
+    image, pull = model.apply(point.X, point.free), None
     half = pulled = pull_size = 0.0
     if model.is_quadratic and model.m:
         pull = model.quadratic(point.y)
-        primal += pull
-        half, pull_size = backend.floats(dot(point.y, pull) / 2, abs(pull).max())
-        (pulled,) = backend.norms(pull / scales.quadratic_rows)
-    dual -= point.S
-    free = model.free_adjoint(point.y)
-    ray_square = dot(dual, dual) + dot(free, free)
-    dual -= model.C
-    free -= model.free_cost
-    vectors = (primal, primal / scales.units, image / scales.rows, point.y * scales.units)
-    p, d, gap, *squares = backend.floats(
-        dot(model.C, point.X) + dot(model.free_cost, point.free),
-        dot(model.b, point.y),
-        dot(point.X, point.S),
-        ray_square,
-        *(dot(v, v) for v in (*vectors, dual, free, point.S)),
-    )
+        half, pull_size, pulled = backend.read(_pull_sizes, point.y, pull, scales.quadratic_rows)
+    data = model.C, model.free_cost, model.b, scales.units, scales.rows
+    images = image, pull, model.adjoint(point.y), model.free_adjoint(point.y)
+    primal, dual, free, sums = backend.fuse(_residuals, data, tuple(vars(point).values()), *images)
+    p, d, gap, *squares = sums.tolist()
     ray, r_p, unit_r_p, unit_image, y_norm, R_d, r_f, S_norm = map(math.sqrt, squares)
 
     rise, fall = p, -d
@@ -111,6 +100,25 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     )
     negligible = R_d <= _ROUNDING * (S_norm + scales.norm_c)
     return Residuals(primal, None if negligible else dual, free), measures
+
+
+def _pull_sizes(on: Backend, y: Array, pull: Array, rows: Array) -> tuple[Any, Any, Any]:
+    scaled = pull / rows
+    return on.dot(y, pull) / 2, abs(pull).max(), on.dot(scaled, scaled) ** 0.5
+
+
+def _residuals(
+    on: Backend, data: Sequence[Array], point: Sequence[Array],
+    image: Array, pull: Array | None, combined: Array, free: Array,
+) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+    (C, free_cost, b, units, rows), (X, u, y, S), dot = data, point, on.dot
+    primal, dual = b - image if pull is None else b - image + pull, combined - S
+    ray_square = dot(dual, dual) + dot(free, free)
+    dual -= C
+    free = free - free_cost
+    vectors = primal, primal / units, image / rows, y * units, dual, free, S
+    sums = dot(C, X) + dot(free_cost, u), dot(b, y), dot(X, S), ray_square
+    return primal, dual, free, on.xp.array([*sums, *(dot(v, v) for v in vectors)])
 
 
 def _is_exact_ray(model: Model, y: Array) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,15 @@ class Point:
     S: Array
 
 
+class Move(NamedTuple):
+    """A step to try, of X or of the `dual` S."""
+
+    start: Array
+    change: Array
+    step: float
+    dual: bool
+
+
 class Model:
     """The data, moved to the back end once, and the linear maps that it defines."""
 
@@ -51,7 +60,7 @@ class Model:
         self.scales = backend.put(scales)
         parts = Assembly(form, layout, backend, bordered=bordered, newton=newton)
         self.cones, self.constraints, self.hessian = parts.cones, parts.constraints, parts.hessian
-        self.C, self._places = self.join(parts.costs), parts.places
+        self.C, self._places, self._whole = self.join(parts.costs), parts.places, parts.whole_map()
         self._starts = np.cumsum([0, *(math.prod(cone.shape) for cone in self.cones)]).tolist()
         self.length, self.degree = self._starts[-1], sum(cone.degree for cone in self.cones)
 
@@ -105,7 +114,7 @@ class Model:
     def join(self, stacks: Sequence[Array]) -> Array:
         """The flat vector with these groups. One group is not copied."""
         parts = [stack.reshape(-1) for stack in stacks] or [self.backend.xp.zeros(0)]
-        return parts[0] if len(parts) == 1 else self.backend.xp.concatenate(parts)
+        return parts[0] if len(parts) == 1 else self.backend.fuse(_joined, parts)
 
     def map_groups(self, maps: Sequence[Callable[[Array], Array]], flat: Array) -> Array:
         """Apply one function to each group."""
@@ -113,15 +122,20 @@ class Model:
 
     def apply(self, X: Array, free: Array | None = None) -> Array:
         """A(X) + F u."""
-        out = self.backend.xp.zeros(self.m)
-        for constraints, stack in zip(self.constraints, self.stacks(X), strict=True):
-            constraints.apply(self.backend, stack, out)
+        if self._whole is not None:
+            out = self._whole.times(X)
+        else:
+            out = self.backend.xp.zeros(self.m)
+            for constraints, stack in zip(self.constraints, self.stacks(X), strict=True):
+                constraints.apply(self.backend, stack, out)
         if free is not None and len(free):
             out += self._free_map.times(free)
         return out
 
     def adjoint(self, y: Array) -> Array:
         """sum y_i A_i."""
+        if self._whole is not None:
+            return self._whole.adjoint(y)
         out = self.backend.xp.zeros(self.length)
         for constraints, stack in zip(self.constraints, self.stacks(out), strict=True):
             constraints.adjoint(self.backend, y, stack)
@@ -147,22 +161,49 @@ class Model:
 
     def factorize(self, flat: Array, *, dual: bool = True) -> list[Array] | None:
         """Each group's factor, or None if the point is not inside the cones, or their duals."""
-        factors = []
-        for cone, stack in zip(self.cones, self.stacks(flat), strict=True):
-            if (factor := cone.dual_factor(stack) if dual else cone.factor(stack)) is None:
-                return None
-            factors.append(factor)
-        return factors
+        return self._factorize_all([(flat, dual)])[0]
 
-    def advance(
-        self, M: Array, dM: Array, step: float, *, dual: bool = True
-    ) -> tuple[float, Array, list[Array]]:
-        """The step that a factorisation confirms, the point there, and its factors."""
+    def _factorize_all(self, points: Sequence[tuple[Array, bool]]) -> list[list[Array] | None]:
+        """With one wait for the device."""
+        tried = [
+            [
+                cone.dual_factor(stack) if dual else cone.factor(stack)
+                for cone, stack in zip(self.cones, self.stacks(flat), strict=True)
+            ]
+            for flat, dual in points
+        ]
+        margins = iter(self.backend.floats(*(margin for own in tried for _, margin in own)))
+        are_inside = [sum(next(margins) > 0 for _ in own) == len(own) for own in tried]
+        return [
+            [f for f, _ in own] if ok else None for own, ok in zip(tried, are_inside, strict=True)
+        ]
+
+    def advance(self, *moves: Move) -> list[tuple[float, Array, list[Array]]]:
+        """For each move: the step that a factorisation confirms, the point, and its factors."""
+        steps = {k: move.step for k, move in enumerate(moves)}
+        done: dict[int, tuple[float, Array, list[Array]]] = {}
         for _ in range(_MAX_BACKTRACKS):
-            moved = step * dM
-            moved += M
-            factors = self.factorize(moved, dual=dual)
-            if factors is not None:
-                return step, moved, factors
-            step *= _BACKTRACK
+            points = [
+                self.backend.fuse(plus, moves[k].start, t, moves[k].change)
+                for k, t in steps.items()
+            ]
+            found = self._factorize_all(
+                [(p, moves[k].dual) for p, k in zip(points, steps, strict=True)]
+            )
+            for k, point, factors in zip(steps, points, found, strict=True):
+                if factors is not None:
+                    done[k] = steps[k], point, factors
+            if not (steps := {k: _BACKTRACK * t for k, t in steps.items() if k not in done}):
+                return [done[k] for k in range(len(moves))]
         raise Breakdown
+
+
+def plus(on: Backend, start: Array, multiple: Any, change: Array) -> Array:
+    """A formula for start + multiple * change."""
+    moved = multiple * change
+    moved += start
+    return moved
+
+
+def _joined(on: Backend, parts: Sequence[Array]) -> Array:
+    return on.xp.concatenate(parts)

@@ -71,7 +71,9 @@ def interior_pair(case, rng):
 
 def scaling_at(engine, case, X, S, spare_work=0.0):
     cone, X, S = case.kind(engine, COUNT, case.order), engine.put(X), engine.put(S)
-    return cone.scaling(X, S, (cone.factor(X), cone.dual_factor(S)), Constraints(), spare_work)
+    return cone.scaling(
+        X, S, (cone.factor(X)[0], cone.dual_factor(S)[0]), Constraints(), spare_work
+    )
 
 
 def test_scaling_takes_S_to_X_and_is_symmetric(engine, case):
@@ -122,8 +124,8 @@ def test_projection_splits_a_point_between_the_cone_and_its_polar(engine, case, 
     for _ in range(6):
         V = 2 * random_direction(case, rng) + offset * centre
         X = to_host(project(engine.put(V)))
-        assert plain.factor(X + 1e-9 * centre) is not None
-        assert plain.dual_factor(X - V + 1e-9 * plain.dual_centre(1.0)[0]) is not None
+        assert plain.factor(X + 1e-9 * centre)[1] > 0
+        assert plain.dual_factor(X - V + 1e-9 * plain.dual_centre(1.0)[0])[1] > 0
         assert np.vdot(X, X - V) == pytest.approx(0, abs=1e-9)
 
 
@@ -137,8 +139,8 @@ def test_the_longest_step_ends_on_the_boundary(engine, case):
     primal, dual = engine.floats(*scaling.lowest(engine.put(dX_out), engine.put(dS)))
     for share, inside in ((0.99, True), (1.01, False)):
         assert np.isfinite(case.barrier(S - share / dual * dS)) == inside
-        assert (cone.dual_factor(engine.put(S - share / dual * dS)) is not None) == inside
-        assert (cone.factor(engine.put(X - share / primal * dX_out)) is not None) == inside
+        assert (float(cone.dual_factor(engine.put(S - share / dual * dS))[1]) > 0) == inside
+        assert (float(cone.factor(engine.put(X - share / primal * dX_out))[1]) > 0) == inside
     exact = engine.floats(*scaling.lowest(engine.put(dX), engine.put(dS)))
     assert engine.floats(*prediction.lowest, prediction.X_dS, prediction.dX_dS) == pytest.approx(
         [*exact, np.vdot(X, dS), np.vdot(dX, dS)], rel=1e-6

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.spectra import relative_spectrum
@@ -32,14 +33,20 @@ def search_line(
     -a decrement^2 + sum (a z - log(1 + a z)). For large blocks the sum is a Lanczos quadrature,
     scaled so that sum z^2 is decrement^2, as it should be.
     """
-    xp = backend.xp
     spectra = [relative_spectrum(backend, *pair) for pair in zip(factors, directions, strict=True)]
-    z = xp.concatenate([xp.zeros(1), *(spectrum.values for spectrum in spectra)])
-    weights = xp.concatenate([xp.zeros(1), *(spectrum.weights for spectrum in spectra)])
-    if not all(spectrum.exact for spectrum in spectra):
-        weights *= decrement**2 / xp.maximum(backend.dot(weights, z * z), 1e-300)
+    return Line(*backend.read(_search, [(s.values, s.weights) for s in spectra], decrement**2))
+
+
+def _search(on: Backend, spectra: Any, square: float) -> tuple[Any, Any, Any]:
+    xp = on.xp
+    z = xp.concatenate([xp.zeros(1), *(values for values, _ in spectra)])
+    weights = xp.concatenate(
+        [xp.zeros(1), *(xp.ones(len(v)) if w is None else w for v, w in spectra)]
+    )
+    if any(own is not None for _, own in spectra):
+        weights *= square / xp.maximum(on.dot(weights, z * z), 1e-300)
     limit = _BOUNDARY_SHARE / xp.maximum(-z.min(), _BOUNDARY_SHARE / _LONGEST)
     steps = limit * _SHORTEST ** (xp.arange(_CANDIDATES) / _CANDIDATES)
     moves = steps[:, None] * z
-    change = backend.matmul(moves - xp.log1p(moves), weights) - steps * decrement**2
-    return Line(*backend.floats(steps[change.argmin()], limit, z.max()))
+    change = on.matmul(moves - xp.log1p(moves), weights) - steps * square
+    return steps[change.argmin()], limit, z.max()

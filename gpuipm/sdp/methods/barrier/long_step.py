@@ -8,6 +8,7 @@ in the data's own units.
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from gpuipm.sdp.methods.barrier.pace import CENTRED, Bearing, Pace
 from gpuipm.sdp.methods.barrier.start import Iterate, find_start, identity_in
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import measure
-from gpuipm.sdp.model.model import Breakdown, Model, Point
+from gpuipm.sdp.model.model import Breakdown, Model, Move, Point, plus
 from gpuipm.sdp.result import SDPIteration
 
 #: Below this order, building a dense Hessian costs less than deciding how to update it.
@@ -102,7 +103,11 @@ def solve_dual_barrier(
 
 def _keep_within_tolerance(backend: Backend, values: Array) -> tuple[Array, Array]:
     """Scaling P is free, so centre its eigenvalues on their median, then reset the strays."""
-    scale = 1 / backend.xp.sort(values.reshape(-1))[values.size // 2]
+    return backend.fuse(_strays, values, backend.xp.sort(values.reshape(-1))[values.size // 2])
+
+
+def _strays(on: Backend, values: Array, median: Array) -> tuple[Array, Array]:
+    scale = 1 / median
     scaled = values * scale
     return scale, (scaled > _SLACK_TOLERANCE) | (scaled < 1 / _SLACK_TOLERANCE)
 
@@ -111,28 +116,49 @@ def _newton_step(
     model: Model, barrier: Barrier, iterate: Iterate, pace: Pace, tol: float
 ) -> _Newton:
     """Choose eta, and solve H dy = A(inv(S)) - eta b."""
-    backend, dot, b, degree = model.backend, model.backend.dot, model.b, model.degree
-    image = model.apply(barrier.inverse)
+    backend, b, degree, image = model.backend, model.b, model.degree, model.apply(barrier.inverse)
     along = barrier.solve(b)
-    speed_squared, overlap, d = backend.floats(
-        dot(b, along), dot(image, along), dot(b, iterate.y) + model.offset
-    )
-    speed = math.sqrt(max(speed_squared, 0.0))
-    # The decrement is least at this eta, and grows from there at the rate `speed`.
-    central = overlap / speed_squared if speed else iterate.eta
-    gradient = image - central * b
+    gradient, *found = backend.fuse(_least_gradient, b, image, along, iterate.eta)
     centring = barrier.solve(gradient)
-    distance = math.sqrt(max(backend.floats(dot(gradient, centring))[0], 0.0))
+    vectors = b, iterate.y, image, along, gradient, centring
+    speed, central, d, distance, overlap, drift = backend.read(_bearings, found, *vectors)
+    d += model.offset
     if not math.isfinite(distance + speed + d):
         raise Breakdown
 
     infeasible = iterate.r * math.sqrt(degree) > _GAP_SHARE * tol * (model.scales.max_c or 1.0)
     last = degree / (_GAP_SHARE * _allowed_gap(model, d, tol))
     eta = pace.choose(iterate.eta, Bearing(central, distance, speed), last, feasible=not infeasible)
-    dy = centring - (eta - central) * along
-    decrement, gap = math.hypot(distance, (eta - central) * speed), _gap(model, image, dy, eta)
+    dy = backend.fuse(plus, centring, central - eta, along)
+    decrement = math.hypot(distance, (eta - central) * speed)
+    gap = (degree - drift + (eta - central) * overlap) / eta  # <X, S> = (n - <inv(S), dS>) / eta.
     newton = _Newton(eta, dy, decrement, d, gap)
     return _lower_r(model, barrier, newton, iterate, image) if infeasible else newton
+
+
+def _least_gradient(
+    on: Backend, b: Array, image: Array, along: Array, eta: float
+) -> tuple[Any, ...]:
+    """The decrement is least at a central eta, and grows from there at some speed."""
+    square = on.dot(b, along)
+    central = on.xp.where(
+        square > 0, on.dot(image, along) / on.xp.where(square > 0, square, 1.0), eta
+    )
+    return image - central * b, on.xp.maximum(square, 0.0) ** 0.5, central
+
+
+def _bearings(
+    on: Backend,
+    found: Any,
+    b: Array,
+    y: Array,
+    image: Array,
+    along: Array,
+    gradient: Array,
+    centring: Array,
+) -> tuple[Any, ...]:
+    distance = on.xp.maximum(on.dot(gradient, centring), 0.0) ** 0.5
+    return *found, on.dot(b, y), distance, on.dot(image, along), on.dot(image, centring)
 
 
 def _lower_r(
@@ -143,8 +169,10 @@ def _lower_r(
     square = barrier.apply(identity)
     coupling = model.apply(square)
     response = barrier.solve(coupling)
-    trace, stiffness = model.backend.floats(
-        dot(identity, barrier.inverse), dot(identity, square) - dot(coupling, response)
+    trace, stiffness, pull = model.backend.floats(
+        dot(identity, barrier.inverse),
+        dot(identity, square) - dot(coupling, response),
+        dot(image, response),
     )
     if r * trace > _STRAINED * model.degree and newton.decrement >= CENTRED:
         return replace(newton, pressure=r * trace)
@@ -152,14 +180,9 @@ def _lower_r(
     length = _FEASIBILITY_STEP * math.sqrt(model.degree) / max(1.0, newton.decrement)
     dr = -min(length / rate if rate else math.inf, _FEASIBILITY_STEP * r)
     dy = newton.dy - dr * response
-    gap = _gap(model, image, dy, newton.eta) - dr * trace / newton.eta
+    gap = newton.gap + dr * (pull - trace) / newton.eta
     decrement = math.hypot(newton.decrement, dr * rate)
     return replace(newton, dy=dy, decrement=decrement, gap=gap, dr=dr, pressure=r * trace)
-
-
-def _gap(model: Model, image: Array, dy: Array, eta: float) -> float:
-    """<X, S> = (n - <inv(S), dS>) / eta, where `image` is A(inv(S))."""
-    return (model.degree - model.backend.floats(model.backend.dot(image, dy))[0]) / eta
 
 
 def _allowed_gap(model: Model, dual_objective: float, tol: float) -> float:
@@ -172,9 +195,17 @@ def _allowed_gap(model: Model, dual_objective: float, tol: float) -> float:
 def _move(model: Model, iterate: Iterate, newton: _Newton, dS: Array, line: Line) -> Iterate:
     """Take the line search's step; or the one that brings r to zero, as soon as it is in reach."""
     last = -iterate.r / newton.dr if newton.dr else math.inf
-    step, S, factors = model.advance(iterate.S, dS, last if last <= line.limit else line.step)
+    move = Move(iterate.S, dS, last if last <= line.limit else line.step, dual=True)
+    ((step, S, factors),) = model.advance(move)
     r = 0.0 if step == last else iterate.r + step * newton.dr
-    return replace(iterate, y=iterate.y + step * newton.dy, r=r, S=S, factors=factors, step=step)
+    return replace(
+        iterate,
+        y=model.backend.fuse(plus, iterate.y, step, newton.dy),
+        r=r,
+        S=S,
+        factors=factors,
+        step=step,
+    )
 
 
 def _offer(

@@ -7,6 +7,7 @@ only their columns of W. It gives P' = P + V+ V+' - V- V-', and H_jk = tr[P A_j 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _MAX_SHRINKAGE = 1e3
 _MAX_SPREAD = 1e9
 #: A triangular G repays its factorisation once it multiplies this many rows for each of its own.
 _TRIANGULAR_ROWS = 4
-#: Float32 pays from this many entries, and is safe for squared norms within this factor of 1.
+#: Float32 pays from this many entries where it is twice as fast, and from fewer where it is faster.
+#: It is safe for squared norms within this factor of 1.
 _ROUGH_ENTRIES, _ROUGH_RANGE = 2**20, 1e30
 
 #: From eigenvalues of shape (k, n), ascending: a free multiple to scale P by, and then a mask of
@@ -48,7 +50,7 @@ class MaintainedHessian:
         backend.add_gram(self.share, dense.matrix)
         self._peak = self.share.diagonal().copy()
         self._stacks = dense.stacks
-        if rough and dense.stacks.size >= _ROUGH_ENTRIES:
+        if rough and dense.stacks.size * backend.float32_gain >= 2 * _ROUGH_ENTRIES:
             least, most = backend.floats(self._peak.min(), self._peak.max())
             if least >= 1 / _ROUGH_RANGE and most <= _ROUGH_RANGE:
                 self._stacks = dense.stacks.astype(np.float32)
@@ -67,13 +69,10 @@ class MaintainedHessian:
         half = backend.matmul(transposed(lower), self.root)
         values, vectors_at = backend.eigh_on_demand(backend.matmul(transposed(half), half))
         scale, reset = self._policy(backend, values)
-        values, root = values * scale, self.root * scale**0.5
-        self.share *= scale**2
-        self._peak *= scale**2
-        rising, falling = reset & (values < 1), reset & (values > 1)
-        counts = (rising.sum(axis=1).max(), falling.sum(axis=1).max(), reset.sum())
-        within_spread = (values[:, -1] < _MAX_SPREAD * values[:, 0]).all()
-        up, down, rank, resolved = map(int, backend.floats(*counts, within_spread))
+        values, root, counts = backend.fuse(
+            _rescale, values, self.root, scale, reset, self.share, self._peak
+        )
+        up, down, rank, resolved = map(int, counts.tolist())
         if not rank:
             self.root = root
             return 0
@@ -81,15 +80,10 @@ class MaintainedHessian:
         n = values.shape[1]
         if resolved and up + down < _REBUILD_RANK * n:
             ends = xp.concatenate([xp.arange(up), xp.arange(n - down, n)])
-            W, ratios = vectors_at(ends), 1 / xp.where(reset, values, 1.0)[:, None, ends]
-            images = backend.matmul(root, W)
-
-            def stretched(squares: Array) -> Array:
-                """The root, with P multiplied by `squares` along the columns of W."""
-                return root + backend.matmul(images * (xp.sqrt(squares) - 1), transposed(W))
-
-            self.root, G = stretched(ratios), 2**0.5 * stretched((1 + ratios) / 2)
-            self._add(G, images * xp.sqrt(abs(ratios - 1)), up)
+            W = vectors_at(ends)
+            whole, half, V = backend.fuse(_stretches, backend.matmul(root, W), values, reset, ends)
+            self.root = root + backend.matmul(whole, transposed(W))
+            self._add(2**0.5 * (root + backend.matmul(half, transposed(W))), V, up)
             if not self._has_drifted():
                 return rank
         self.root = transposed(backend.invert_triangular(lower)).copy()
@@ -102,11 +96,13 @@ class MaintainedHessian:
         """H += B+ B+' - B- B-', where V+ is the first `up` columns of V and V- is the rest."""
         backend, stacks = self._backend, self._stacks
         # Any G with the same G G' will do, and a triangular one is cheaper to apply.
-        pays = len(stacks) * V.shape[-1] >= _TRIANGULAR_ROWS * G.shape[-1]
+        pays = (
+            len(stacks) * V.shape[-1] >= _TRIANGULAR_ROWS * G.shape[-1]
+            and not backend.has_dear_calls
+        )
         lower = backend.cholesky(backend.matmul(G, transposed(G))) if pays else None
         G = G if lower is None else lower
-        sizes = abs(G).max(), abs(V).max() + 1e-300
-        G, V = ((M / size).astype(stacks.dtype) for M, size in zip((G, V), sizes, strict=True))
+        G, V, size = backend.fuse(_normalised, G, V, stacks.dtype)
         # As few passes over the constraints as memory allows.
         step = max(1, backend.workspace_bytes() // (16 * stacks[..., 0].size))
         for start in range(0, V.shape[-1], step):
@@ -115,10 +111,41 @@ class MaintainedHessian:
             )
             split = max(0, up - start)
             for part, sign in ((B[:, :, :split], 1.0), (B[:, :, split:], -1.0)):
-                rows = part.astype(np.float64, order="C").reshape(len(B), part[0].size)
-                rows *= sizes[0] * sizes[1]
+                rows = backend.fuse(_restored, part, size).reshape(len(B), part[0].size)
                 backend.add_gram(self.share, rows, sign)
                 self._peak = backend.xp.maximum(self._peak, self.share.diagonal())
 
     def _has_drifted(self) -> bool:
         return bool((self._peak > _MAX_SHRINKAGE * self.share.diagonal()).any())
+
+
+def _rescale(
+    on: Backend, values: Array, root: Array, scale: Any, reset: Array, share: Array, peak: Array
+) -> tuple[Array, Array, Array]:
+    """Multiply P by the scale, and count the eigenvalues to raise, to lower, and in all."""
+    values = values * scale
+    share *= scale**2
+    peak *= scale**2
+    rising, falling = ((reset & side).sum(axis=1).max() for side in (values < 1, values > 1))
+    within_spread = (values[:, -1] < _MAX_SPREAD * values[:, 0]).min()
+    return values, root * scale**0.5, on.xp.array([rising, falling, reset.sum(), within_spread])
+
+
+def _stretches(
+    on: Backend, images: Array, values: Array, reset: Array, ends: Array
+) -> tuple[Array, ...]:
+    """What takes the root to that of P', and of (P + P') / 2, along the columns of W; and V."""
+    ratios = 1 / on.xp.where(reset, values, 1.0).T[ends].T[:, None, :]
+    changes = ratios**0.5 - 1, ((1 + ratios) / 2) ** 0.5 - 1, abs(ratios - 1) ** 0.5
+    return tuple(images * change for change in changes)
+
+
+def _normalised(on: Backend, G: Array, V: Array, dtype: Any) -> tuple[Array, Array, Any]:
+    sizes = abs(G).max(), abs(V).max() + 1e-300
+    return (G / sizes[0]).astype(dtype), (V / sizes[1]).astype(dtype), sizes[0] * sizes[1]
+
+
+def _restored(on: Backend, part: Array, size: Any) -> Array:
+    rows = part.astype(np.float64, order="C")
+    rows *= size
+    return rows

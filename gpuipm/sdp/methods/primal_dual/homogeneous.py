@@ -12,21 +12,28 @@ the scaled point, and nothing in it is a difference of large terms.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from gpuipm.backend import Array
+from gpuipm.backend import Array, Backend
 from gpuipm.progress import Monitor, StopReason
-from gpuipm.sdp.cones.base import Scaling
 from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.equations.newton import Estimate, NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
-from gpuipm.sdp.methods.primal_dual.iterate import Iterate, allowed_error, lowest_rates, scalings_at
+from gpuipm.sdp.methods.primal_dual.iterate import (
+    Iterate,
+    allowed_error,
+    longest_step,
+    lowest_rates,
+    moved,
+    scalings_at,
+)
 from gpuipm.sdp.methods.primal_dual.start import balanced_start
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import Measures, Residuals, measure
-from gpuipm.sdp.model.model import Breakdown, Model, Point
+from gpuipm.sdp.model.model import Breakdown, Model, Point, plus
 from gpuipm.sdp.result import SDPIteration
 
 #: Steps go this share of the way to the boundary: the first after short steps, the second
@@ -69,26 +76,34 @@ def _step(
     embedding = _Embedding(model, system, point, kappa, residuals, measures.complementarity)
     mu = (measures.complementarity + kappa) / (model.degree + 1)
 
-    estimate, theta, d_kappa = embedding.direction(-point.X, -kappa, 1.0)
-    parts = zip(scalings, model.stacks(estimate.dS + theta * point.S), strict=True)
+    estimate, theta = embedding.direction(-point.X, -kappa, 1.0)
+    parts = zip(
+        scalings, model.stacks(model.backend.fuse(plus, estimate.dS, theta, point.S)), strict=True
+    )
     predictions = [scaling.predict(dS) for scaling, dS in parts]
-    reach = _longest(*lowest_rates(model, [p.lowest for p in predictions]), theta, d_kappa / kappa)
-    reach = min(1.0, reach)
+    *rates, theta = lowest_rates(model, [p.lowest for p in predictions], theta)
+    d_kappa = -kappa - kappa * theta
+    reach = min(1.0, longest_step(*rates, theta, d_kappa / kappa))
     sigma = (1 - reach) ** 3
 
     target = model.join([prediction.corrector(sigma * mu) for prediction in predictions]) - point.X
     del predictions
-    estimate, theta, d_kappa = embedding.direction(
-        target, sigma * mu - kappa - theta * d_kappa, 1 - sigma
-    )
+    kappa_target = sigma * mu - kappa - theta * d_kappa
+    estimate, theta = embedding.direction(target, kappa_target, 1 - sigma)
     direction = system.finish(estimate)
     if factorizer.note_refinements(system.refinements):
         return _step(model, factorizer, iterate, kappa, residuals, measures, tol)
 
-    step = (_CAUTIOUS + (_BOLD - _CAUTIOUS) * reach) * _longest(
-        theta + min(_rates(model, scalings, direction)), theta, d_kappa / kappa
+    sides = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
+    *rates, theta = lowest_rates(
+        model, [scaling.lowest(dX, dS) for scaling, dX, dS in sides], theta
     )
-    return _move(model, point, direction, min(1.0, step), theta, kappa, d_kappa)
+    if not math.isfinite(theta):
+        raise Breakdown
+    d_kappa = kappa_target - kappa * theta
+    longest = longest_step(theta + min(rates), theta, d_kappa / kappa)
+    step = min(1.0, (_CAUTIOUS + (_BOLD - _CAUTIOUS) * reach) * longest)
+    return _move(model, point, direction, step, theta, kappa, d_kappa)
 
 
 @dataclass
@@ -108,44 +123,46 @@ class _Embedding:
     gap: float
 
     def __post_init__(self) -> None:
-        backend, point, residuals = self.model.backend, self.point, self.residuals
-        e = backend.dot(point.y, residuals.primal) + backend.dot(point.free, residuals.free)
-        if residuals.dual is not None:
-            e += backend.dot(point.X, residuals.dual)
-        (self._e,) = backend.floats(e)
-        self._excess = self.kappa + self.gap + self._e
-        self._along = self.system.estimate(-2 * point.X)
-        self._slope = self._change(self._along, -2 * point.X) + self._excess - 2 * self.kappa
-
-    def direction(
-        self, T: Array, kappa_target: float, weight: float
-    ) -> tuple[Estimate, float, float]:
-        """d, theta and the change of kappa, for d_kappa + kappa theta = `kappa_target`."""
-        estimate = self.system.estimate(T, weight)
-        theta = -(weight * self._excess + kappa_target + self._change(estimate, T)) / self._slope
-        if not math.isfinite(theta):
-            raise Breakdown
-        return estimate.plus(theta, self._along), theta, kappa_target - self.kappa * theta
-
-    def _change(self, estimate: Estimate, T: Array) -> float:
-        dot, residuals = self.model.backend.dot, self.residuals
-        total = (
-            dot(residuals.primal, estimate.dy)
-            + dot(residuals.free, estimate.du)
-            + dot(self.point.S, T)
+        point, residuals, target = self.point, self.residuals, -2 * self.point.X
+        self._at = (
+            (point.X, point.free, point.y, point.S),
+            (*vars(residuals).values(), self.system.scaled_dual),
         )
-        if residuals.dual is not None:
-            total += dot(residuals.dual, T) - dot(self.system.scaled_dual, estimate.dS)
-        return self.model.backend.floats(total)[0] - estimate.weight * self._e
+        self._along = along = self.system.estimate(target)
+        parts = along.dy, along.du, along.dS, target
+        self._line = self.model.backend.fuse(_line, *self._at, parts, self.kappa, self.gap)
+
+    def direction(self, T: Array, kappa_target: float, weight: float) -> tuple[Estimate, Any]:
+        """d, and theta on the back end, for d_kappa + kappa theta = `kappa_target`."""
+        backend, estimate = self.model.backend, self.system.estimate(T, weight)
+        parts = estimate.dy, estimate.du, estimate.dS, T
+        theta = backend.fuse(_theta, *self._at, parts, self._line, weight, kappa_target)
+        return estimate.plus(backend, theta, self._along), theta
 
 
-def _rates(model: Model, scalings: list[Scaling], direction: Point) -> tuple[float, float]:
-    parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
-    return lowest_rates(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])
+def _change(on: Backend, point: Any, residuals: Any, direction: Any) -> Any:
+    """All but the term in e."""
+    (primal, dual, free, scaled_dual), (dy, du, dS, T), dot = residuals, direction, on.dot
+    total = dot(primal, dy) + dot(free, du) + dot(point[3], T)
+    return total if dual is None else total + (dot(dual, T) - dot(scaled_dual, dS))
 
 
-def _longest(*rates: float) -> float:
-    return -1 / min(rates) if min(rates) < 0 else math.inf
+def _line(on: Backend, point: Any, residuals: Any, along: Any, kappa: float, gap: float) -> Any:
+    """e, the sum's present value, and its rate of change with theta."""
+    (X, u, y, _), (primal, dual, free, _) = point, residuals
+    e = on.dot(y, primal) + on.dot(u, free) + (0.0 if dual is None else on.dot(X, dual))
+    excess = kappa + gap + e
+    return e, excess, _change(on, point, residuals, along) - e + excess - 2 * kappa
+
+
+def _theta(
+    on: Backend, point: Any, residuals: Any, direction: Any, line: Any, weight: float, target: float
+) -> Any:
+    e, excess, slope = line
+    return (
+        -(weight * excess + target + (_change(on, point, residuals, direction) - weight * e))
+        / slope
+    )
 
 
 def _move(
@@ -159,14 +176,7 @@ def _move(
 ) -> tuple[Iterate, float]:
     """After scaling back to tau = 1, a step has moved the point by step / (1 + step theta) d."""
     length = step / (1 + step * theta)
-    while True:
-        length, X, X_factors = model.advance(point.X, direction.X, length, dual=False)
-        confirmed, S, S_factors = model.advance(point.S, direction.S, length)
-        if confirmed == length:
-            break
-        length = confirmed
-    step = length / (1 - length * theta)
-    new = Point(X, point.free + length * direction.free, point.y + length * direction.y, S)
-    return Iterate(new, X_factors, S_factors, (step, step)), (kappa + step * d_kappa) / (
-        1 + step * theta
-    )
+    while len(set((new := moved(model, point, direction, length, length)).steps)) > 1:
+        length = min(new.steps)
+    step = new.steps[0] / (1 - new.steps[0] * theta)
+    return replace(new, steps=(step, step)), (kappa + step * d_kappa) / (1 + step * theta)

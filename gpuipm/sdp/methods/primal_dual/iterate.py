@@ -8,7 +8,7 @@ from typing import Any
 from gpuipm.backend import Array
 from gpuipm.sdp.cones.base import Scaling
 from gpuipm.sdp.model.measures import Measures
-from gpuipm.sdp.model.model import Breakdown, Model, Point
+from gpuipm.sdp.model.model import Breakdown, Model, Move, Point, plus
 
 _RESIDUAL_SHARE = 0.05
 #: Until the end, the primal residual need only stay this far ahead of the gap.
@@ -53,9 +53,27 @@ def allowed_error(measures: Measures, tol: float) -> float:
     return _RESIDUAL_SHARE * max(measures.primal_residual, min(feasible, gap))
 
 
-def lowest_rates(model: Model, pairs: list[tuple[Any, Any]]) -> tuple[float, float]:
-    """The least of the groups' `Scaling.lowest`, for X and for S."""
-    lowest = model.backend.floats(*(value for pair in pairs for value in pair))
-    if any(map(math.isnan, lowest)):
+def lowest_rates(model: Model, pairs: Sequence[tuple[Any, Any]], *others: Any) -> list[float]:
+    """The least of the groups' `Scaling.lowest`, for X and for S; then the other scalars."""
+    found = model.backend.floats(*others, *(value for pair in pairs for value in pair))
+    if any(map(math.isnan, found)):
         raise Breakdown
-    return min(lowest[::2], default=0.0), min(lowest[1::2], default=0.0)
+    lowest = found[len(others) :]
+    return [min(lowest[::2], default=0.0), min(lowest[1::2], default=0.0), *found[: len(others)]]
+
+
+def longest_step(*rates: float) -> float:
+    """To the nearest boundary."""
+    return -1 / min(rates) if min(rates) < 0 else math.inf
+
+
+def moved(model: Model, point: Point, direction: Point, primal: float, dual: float) -> Iterate:
+    """After these steps, or the shorter ones that factorisations confirm."""
+    moves = (
+        Move(point.X, direction.X, primal, dual=False),
+        Move(point.S, direction.S, dual, dual=True),
+    )
+    (primal, X, X_factors), (dual, S, S_factors) = model.advance(*moves)
+    free = model.backend.fuse(plus, point.free, primal, direction.free)
+    new = Point(X, free, model.backend.fuse(plus, point.y, dual, direction.y), S)
+    return Iterate(new, X_factors, S_factors, (primal, dual))

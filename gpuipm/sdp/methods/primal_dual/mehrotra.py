@@ -1,8 +1,6 @@
 """Mehrotra's predictor-corrector method from an infeasible start."""
 
 import functools
-import math
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +11,17 @@ from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.equations.newton import NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
 from gpuipm.sdp.methods.primal_dual.feasibility import waive_trivial_side, zero_trivial_side
-from gpuipm.sdp.methods.primal_dual.iterate import Iterate, allowed_error, lowest_rates, scalings_at
+from gpuipm.sdp.methods.primal_dual.iterate import (
+    Iterate,
+    allowed_error,
+    longest_step,
+    lowest_rates,
+    moved,
+    scalings_at,
+)
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import Measures, Residuals, measure
-from gpuipm.sdp.model.model import Breakdown, Model, Point
+from gpuipm.sdp.model.model import Breakdown, Model
 from gpuipm.sdp.result import SDPIteration
 
 #: Steps go this share of the way to the boundary: the first after short steps, the second
@@ -67,8 +72,12 @@ def _step(
     system = NewtonSystem(model, scale, equations, residuals, accuracy)
 
     predictions = _predict(model, scalings, system.estimate(-point.X).dS)
-    reach = [min(1.0, step) for step in _longest_steps(model, [p.lowest for p in predictions])]
-    mu = _centring(model, predictions, measures.complementarity, *reach)
+    products = (value for p in predictions for value in (p.X_dS, p.dX_dS))
+    primal, dual, *sums = lowest_rates(model, [p.lowest for p in predictions], *products)
+    reach = min(1.0, longest_step(primal)), min(1.0, longest_step(dual))
+    mu = _centring(measures.complementarity, sum(sums[::2]), sum(sums[1::2]), *reach) / max(
+        1, model.degree
+    )
 
     target = model.join([prediction.corrector(mu) for prediction in predictions])
     target -= point.X
@@ -78,12 +87,9 @@ def _step(
         return _step(model, factorizer, iterate, residuals, measures, tol)
 
     parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
-    primal, dual = _longest_steps(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])
+    rates = lowest_rates(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])
     share = _CAUTIOUS + (_BOLD - _CAUTIOUS) * min(reach)
-    primal, X, X_factors = model.advance(point.X, direction.X, min(1.0, share * primal), dual=False)
-    dual, S, S_factors = model.advance(point.S, direction.S, min(1.0, share * dual))
-    new = Point(X, point.free + primal * direction.free, point.y + dual * direction.y, S)
-    return Iterate(new, X_factors, S_factors, (primal, dual))
+    return moved(model, point, direction, *(min(1.0, share * longest_step(rate)) for rate in rates))
 
 
 def _start(model: Model) -> Iterate:
@@ -100,17 +106,10 @@ def _predict(model: Model, scalings: list[Scaling], dS: Array) -> list[Predictio
     return [scaling.predict(part) for scaling, part in zip(scalings, model.stacks(dS), strict=True)]
 
 
-def _centring(model: Model, predictions: list[Prediction], gap: float, a: float, b: float) -> float:
-    """Mehrotra's mu for steps a and b, with SDPT3's lower power after short ones."""
+def _centring(gap: float, X_dS: float, dX_dS: float, a: float, b: float) -> float:
+    """Mehrotra's aim for the gap after steps a and b, with SDPT3's lower power after short ones."""
     if not gap > 0:
         return 0.0
     # Since Phi(S) = X, <dX, S> = -<X, S> - <X, dS>.
-    (change,) = model.backend.floats(sum((b - a) * p.X_dS + a * b * p.dX_dS for p in predictions))
-    ratio = min(1.0, max(0.0, 1 - a + change / gap))
-    return ratio ** max(1.0, 3 * min(a, b) ** 2) * gap / model.degree
-
-
-def _longest_steps(model: Model, pairs: list[tuple[Any, Any]]) -> tuple[float, float]:
-    """The primal and the dual step to the boundary, from each group's lowest eigenvalues."""
-    primal, dual = lowest_rates(model, pairs)
-    return -1 / primal if primal < 0 else math.inf, -1 / dual if dual < 0 else math.inf
+    ratio = min(1.0, max(0.0, 1 - a + ((b - a) * X_dS + a * b * dX_dS) / gap))
+    return ratio ** max(1.0, 3 * min(a, b) ** 2) * gap

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuipm.backend import Array
+from gpuipm.backend import Array, Backend
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import RAY_TOL
 from gpuipm.sdp.data.form import Form
@@ -110,14 +110,14 @@ class _Run:
         """The point that V stands for. V then moves."""
         model, V, sigma, n = self._model, self._V, self._state.sigma, self._model.length
         X = self._project(V)
-        push = X - V
-        target = X + push + sigma * self._C
+        push, target, S = model.backend.fuse(_reflect, X, V, self._C, sigma, n)
         y = self._gram.solve(model.apply(target[:n], target[n:]) - model.b, sigma)
-        point = Point(X[:n], X[n:], y, push[:n] / sigma)
+        point = Point(X[:n], X[n:], y, S)
         residuals, measures = measure(model, point)
-        dual = 0 * point.S if residuals.dual is None else residuals.dual
-        g = -sigma * model.backend.xp.concatenate([dual, residuals.free])
-        size, X_size, push_size = model.backend.norms(g, X, push)
+        g, image, sizes = model.backend.fuse(
+            _move, residuals.dual, residuals.free, sigma, V, X, push
+        )
+        size, X_size, push_size = sizes.tolist()
         if not math.isfinite(size):
             raise Breakdown
         self._state.V, self._count = V, self._count + 1
@@ -136,7 +136,7 @@ class _Run:
             self._state.sigma, self._next_move = sigma * move, self._count + self._wait
             self._restart(X - move * push)
         else:
-            self._fallback = (image := V + g), size
+            self._fallback = image, size
             self._V = self._anderson.next(image, g)
         return point, measures
 
@@ -146,7 +146,8 @@ class _Run:
 
     def _project(self, V: Array) -> Array:
         model, n = self._model, self._model.length
-        return model.backend.xp.concatenate([model.map_groups(self._projections, V[:n]), V[n:]])
+        inside = model.map_groups(self._projections, V[:n])
+        return model.backend.xp.concatenate([inside, V[n:]]) if len(V) > n else inside
 
     def _adjoint(self, y: Array) -> Array:
         model = self._model
@@ -162,3 +163,19 @@ class _Run:
         _, measures = measure(model, point)
         found = [error <= 1e-2 * RAY_TOL for error in (measures.y_ray_error, measures.X_ray_error)]
         return (point if found[0] else None, point if found[1] else None) if any(found) else None
+
+
+def _reflect(on: Backend, X: Array, V: Array, C: Array, sigma: float, n: int) -> tuple[Array, ...]:
+    """sigma S, X + sigma (C + S), and the part of S that is in cones."""
+    push = X - V
+    return push, X + push + sigma * C, push[:n] / sigma
+
+
+def _move(
+    on: Backend, dual: Array | None, free: Array, sigma: float, V: Array, X: Array, push: Array
+) -> tuple[Array, Array, Array]:
+    """The residual g, V + g, and the sizes of g, X and sigma S."""
+    g = -sigma * on.xp.concatenate(
+        [on.xp.zeros(len(V) - len(free)) if dual is None else dual, free]
+    )
+    return g, V + g, on.xp.array([on.dot(a, a) for a in (g, X, push)]) ** 0.5

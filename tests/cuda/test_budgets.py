@@ -1,0 +1,67 @@
+"""What a step asks of a device: calls, waits and operations. docs/gpus.md states these budgets."""
+
+import numpy as np
+import pytest
+
+import gpuipm
+from gpuipm import gallery
+from gpuipm.backend.selection import cuda_backend
+from tests.backend.operation_checks import close, definite
+from tests.sdp import problems
+from tests.sdp.methods.test_low_rank import fixed_diagonal
+
+
+def second_order_cones():
+    rng = np.random.default_rng(0)
+    A, (x, s) = rng.normal(size=(5, 12, 8)), rng.normal(size=(2, 5, 8)) + 6 * np.eye(8)[0]
+    cones = list(zip(-s, A, strict=True))
+    return gpuipm.SDP.from_blocks([], np.einsum("kjl,kl->j", A, x), second_order=cones)
+
+
+CASES = {
+    "small blocks": (
+        lambda: problems.planted(0, [6] * 9 + [-4], 30, fill=0.05)[0].problem(sparse=True),
+        "primal-dual",
+        150,
+    ),
+    "theta": (lambda: problems.theta(0, 72).problem(sparse=True), "primal-dual", 150),
+    "max-cut": (lambda: fixed_diagonal(0, 72, 0.05).problem(sparse=True), "dual-barrier", 150),
+    "dense": (lambda: gallery.dense_sdp(36, 12), "dual-barrier", 150),
+    "second-order cones": (second_order_cones, "auto", 150),
+    "splitting": (lambda: problems.theta(0, 40).problem(sparse=True), "splitting", 30),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_step_of_an_sdp(machine, name):
+    (build, method, budget), marks = CASES[name], []
+    gpuipm.solve_sdp(
+        build(),
+        method=method,
+        backend="cuda",
+        max_iterations=8,
+        callback=lambda _: marks.append((machine.calls, machine.waits)),
+    )
+    calls, waits = np.median(np.diff(marks[1:], axis=0), axis=0)
+    assert 10 < calls <= budget
+    assert waits <= 6
+
+
+@pytest.mark.parametrize("stage", ["descent", "search"])
+def test_a_step_of_a_signing(machine, stage):
+    """There is a record every 100 steps, whose own calls count too."""
+    marks = []
+    gpuipm.minimize_discrepancy(
+        gallery.random_signs(40, 40),
+        restarts=2,
+        backend="cuda",
+        callback=lambda record: marks.extend([machine.calls] * (record.stage == stage)),
+    )
+    assert 200 < np.diff(marks).max() <= 600
+
+
+def test_an_inverse_takes_little_more_than_the_least_operations(machine):
+    on, stack = cuda_backend(), definite(np.random.default_rng(0), 1, 300)
+    lower, before = on.cholesky(on.put(stack)), machine.operations
+    close(on.cholesky_inverse(lower), np.linalg.inv(stack))
+    assert machine.operations - before <= 0.85 * 300**3

@@ -4,11 +4,14 @@ from gpuipm import gallery, interfaces
 from gpuipm.batch.result import SDPBatchResult
 from gpuipm.batch.solve import solve_sdp_batch
 from gpuipm.discrepancy.result import DiscrepancyResult
-from gpuipm.discrepancy.solve import minimize_discrepancy, round_fractional
+from gpuipm.discrepancy.rounding import round_fractional
+from gpuipm.discrepancy.solve import minimize_discrepancy
 from gpuipm.errors import BackendError, InputError
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.result import FlowResult
 from gpuipm.flow.solve import max_flow
+from gpuipm.groups.result import SplitResult
+from gpuipm.groups.solve import split
 from gpuipm.interfaces.graphs import MaxCutResult, bipartite_matching, lovasz_theta, max_cut
 from gpuipm.interfaces.plots import plot
 from gpuipm.io.dimacs import read_dimacs
@@ -34,6 +37,7 @@ __all__ = [
     "SDPBatchResult",
     "SDPResult",
     "SDPStatus",
+    "SplitResult",
     "StopReason",
     "bipartite_matching",
     "gallery",
@@ -49,5 +53,6 @@ __all__ = [
     "solve_laplacian",
     "solve_sdp",
     "solve_sdp_batch",
+    "split",
     "write_sdp",
 ]

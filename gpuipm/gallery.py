@@ -20,6 +20,7 @@ __all__ = [
     "hadamard",
     "image_network",
     "matching_network",
+    "patients",
     "pit_network",
     "random_signs",
     "reflections",
@@ -208,6 +209,24 @@ def corners(n: int, *, seed: int = 0) -> Array:
     check_count("n", n)
     corner, point = np.random.default_rng(seed).random((2, n, 2))
     return (corner[:, None] >= point).all(axis=2).astype(np.float64)
+
+
+def patients(n: int = 333, *, seed: int = 0) -> dict[str, Array]:
+    """A made-up table for `split`, with an id, numbers, text and gaps."""
+    check_count("n", n)
+    rng = np.random.default_rng(seed)
+    age, is_male = rng.integers(25, 85, n), rng.random(n) < 0.45
+    weight = rng.lognormal(4.25 + 0.15 * is_male, 0.17)
+    return {
+        "id": np.array([f"P{k + 1:04d}" for k in range(n)]),
+        "clinic": rng.choice(["north", "south", "harbour"], n, p=[0.5, 0.3, 0.2]),
+        "age": age,
+        "sex": np.where(is_male, "male", "female"),
+        "weight": weight.round(1),
+        "pressure": rng.normal(85 + 0.5 * age + 0.25 * weight, 12).round(),
+        "glucose": np.where(rng.random(n) < 0.1, np.nan, rng.lognormal(1.7, 0.2, n).round(1)),
+        "smoker": rng.choice(["never", "former", "current"], n, p=[0.55, 0.25, 0.2]),
+    }
 
 
 def reflections(n: int, d: int, *, commuting: bool = False, seed: int = 0) -> Array:

@@ -14,7 +14,7 @@ LAYERS = {
         "cli",
         "throughput",
         "interfaces gallery",
-        "io batch",
+        "io batch groups",
         "sdp flow discrepancy",
         "laplacian",
         "backend",
@@ -38,7 +38,8 @@ LAYERS = {
         "search",
         "incidence network result",
     ],
-    "discrepancy": ["solve", "methods", "incumbent", "family"],
+    "groups": ["solve", "best", "draws", "sizes covariates result", "cells"],
+    "discrepancy": ["solve rounding", "methods", "incumbent", "family"],
     "backend": [
         "selection",
         "selfcheck costs",

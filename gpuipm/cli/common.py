@@ -14,22 +14,29 @@ from gpuipm.io.files import check_writable, file_error
 CERTIFIED, NO_ANSWER, BAD_INPUT = 0, 1, 2
 
 
-def add_solver_flags(
-    parser: argparse.ArgumentParser, *, reads: str, writes: str, methods: Sequence[str]
+def add_file_flags(
+    parser: argparse.ArgumentParser, *, reads: str, writes: str, draws: str, methods: Sequence[str]
 ) -> None:
-    """The input file, and the flags that every solver has. The first method is the default."""
+    """The input file, and the flags that go with any. The first method is the default."""
     parser.add_argument("file", metavar="FILE", help=reads)
     parser.add_argument("-o", "--output", metavar="FILE", help=f"write {writes}")
-    parser.add_argument("--plot", metavar="FILE", help="draw the progress, as .png, .svg or .pdf")
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {draws}, as .png, .svg or .pdf")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     parser.add_argument("--method", choices=methods, default=methods[0], help="default %(default)s")
     parser.add_argument("--backend", help="auto, cpu, cuda or cuda:N (default $GPUIPM_BACKEND)")
+
+
+def add_solver_flags(
+    parser: argparse.ArgumentParser, *, reads: str, writes: str, methods: Sequence[str]
+) -> None:
+    """Those, and a time limit."""
+    add_file_flags(parser, reads=reads, writes=writes, draws="the progress", methods=methods)
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
 
 
-def solver_options(options: argparse.Namespace) -> dict[str, Any]:
-    """The keywords that those flags stand for. Checks now that the output can be written."""
+def check_outputs(options: argparse.Namespace) -> None:
+    """Fail now if what the flags ask for cannot be written."""
     if options.plot is not None:
         check_plot_file(options.plot)
     if options.output is not None:
@@ -37,6 +44,11 @@ def solver_options(options: argparse.Namespace) -> dict[str, Any]:
         paths = (options.file, options.output)
         if all(map(os.path.isfile, paths)) and os.path.samefile(*paths):
             raise file_error(options.output, None, "the output would overwrite the input")
+
+
+def solver_options(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that a solver's flags stand for. Checks the outputs too."""
+    check_outputs(options)
     return {
         "method": options.method,
         "backend": options.backend,

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpuipm import __version__
-from gpuipm.cli import bench, doctor, flow, sdp, signs
+from gpuipm.cli import bench, doctor, flow, sdp, signs, split
 from gpuipm.cli.common import BAD_INPUT, NO_ANSWER
 from gpuipm.errors import BackendError, InputError
 from gpuipm.progress import plain_interrupts
 
-_COMMANDS = {"sdp": sdp, "flow": flow, "signs": signs, "doctor": doctor, "bench": bench}
+_COMMANDS = {
+    "sdp": sdp,
+    "flow": flow,
+    "signs": signs,
+    "split": split,
+    "doctor": doctor,
+    "bench": bench,
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,22 +1,19 @@
-"""`minimize_discrepancy` and `round_fractional`."""
+"""`minimize_discrepancy`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gpuipm.backend import Array, Backend
+from gpuipm.backend import Backend
 from gpuipm.backend.arrays import array_module, to_host, to_module
 from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.discrepancy.incumbent import Incumbent
 from gpuipm.discrepancy.lower_bound import lower_bound
 from gpuipm.discrepancy.methods.guided import guided
-from gpuipm.discrepancy.methods.walk import batch_size, walk, walk_to_signs
+from gpuipm.discrepancy.methods.walk import walk_to_signs
 from gpuipm.discrepancy.problem import Problem
 from gpuipm.discrepancy.result import DiscrepancyIteration, DiscrepancyResult
-from gpuipm.errors import InputError
-from gpuipm.inputs import as_floats
-from gpuipm.memory import require_host_memory
 from gpuipm.options import check_choice, check_count, generator
 from gpuipm.progress import Monitor, StopReason
 
@@ -92,56 +89,3 @@ def minimize_discrepancy(
         )
 
     return run_on(choose_backend(backend, work=problem.work, data=problem.home), solve)
-
-
-@on_the_datas_device
-def round_fractional(
-    A: Any,
-    x: Any,
-    *,
-    draws: int | None = None,
-    seed: int | np.random.Generator | None = 0,
-    backend: str | None = None,
-) -> Array:
-    """Random signs whose expectation is x, and for which A (signs - x) is small.
-
-    Args:
-        A: As for `minimize_discrepancy`.
-        x: A point of the cube [-1, 1]^n. For probabilities p, pass 2 p - 1.
-        draws: Make this many independent draws, as the rows of the result.
-        seed: The same seed gives the same signs on the same back end. None is a fresh one.
-        backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
-
-    Returns:
-        int64 signs, of shape (n,) or (draws, n).
-    """
-    if draws is not None:
-        check_count("draws", draws)
-    rng, problem, start = generator(seed), Problem.of(A), to_host(as_floats(x, "x"))
-    if start.shape != (problem.n,):
-        raise InputError(
-            f"x must have one entry for each of the {problem.n} signs, not shape {start.shape}"
-        )
-    if (outside := abs(start) > 1 + _MEETS).any():
-        raise InputError(
-            f"x[{outside.argmax()}] is {start[outside.argmax()]}, which is outside [-1, 1]"
-        )
-    count = 1 if draws is None else draws
-    require_host_memory(16 * count * problem.n, f"{count} draws")
-
-    def solve(engine: Backend) -> Array:
-        points = np.tile(start.clip(-1, 1), (count, 1))
-        if not problem.largest:
-            return np.where(rng.uniform(-1, 1, points.shape) < points, 1, -1)
-        family = problem.family(engine)
-        for first in range(0, count, batch_size(family)):
-            part = points[first : first + batch_size(family)]
-            moving = engine.put(part)
-            for _ in walk(family, moving, rng, balanced=False):
-                pass
-            part[...] = to_host(moving)
-        return points
-
-    choice = choose_backend(backend, work=problem.work, data=problem.home)
-    signs = run_on(choice, solve).astype(np.int64)
-    return to_module(array_module(problem.home, x), signs[0] if draws is None else signs)

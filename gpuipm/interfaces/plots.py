@@ -1,5 +1,6 @@
-"""Pictures of a solve's history."""
+"""Pictures of a solve's history, and of a split's balance."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from gpuipm.discrepancy.result import DiscrepancyResult
@@ -9,6 +10,7 @@ from gpuipm.io.files import FilePath, as_path, check_writable, file_error, repla
 from gpuipm.sdp.result import SDPResult
 
 _FORMATS = ("png", "svg", "pdf")
+_MOST_COLUMNS = 60
 
 
 def check_plot_file(path: FilePath) -> str:
@@ -38,6 +40,25 @@ def plot(result: SDPResult | FlowResult | DiscrepancyResult, path: FilePath | No
     if path is not None:
         save_figure(figure, path)
     return figure
+
+
+def plot_balance(ours: Mapping[Any, float], random: Mapping[Any, float], path: FilePath) -> None:
+    """Each column's imbalance beside a random split's. Of many columns, the worst are shown."""
+    worst = set(sorted(ours, key=ours.__getitem__)[-_MOST_COLUMNS:])
+    names, rows = [name for name in ours if name in worst], range(len(worst))
+    size = 7, 1.6 + 0.28 * len(names)
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    axes, (mine, theirs) = figure.subplots(), ([gaps[n] for n in names] for gaps in (ours, random))
+    axes.hlines(rows, mine, theirs, color="0.8", zorder=1)
+    axes.scatter(mine, rows, label="this split", zorder=3, clip_on=False)
+    axes.scatter(theirs, rows, label="a random split (median)", color="0.45", marker="x")
+    axes.set_yticks(rows, [str(name)[:40] for name in names], parse_math=False)
+    label = "largest difference of means, in standard deviations"
+    axes.set(xlabel=label, ylim=(max(len(names), 1) - 0.5, -0.5), xlim=(0, None))
+    if len(names) < len(ours):
+        axes.set_title(f"the worst {len(names)} of {len(ours)} columns")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    save_figure(figure, path)
 
 
 def save_figure(figure: Any, path: FilePath) -> None:

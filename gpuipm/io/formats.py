@@ -13,7 +13,13 @@ MATRIX_MARKET, DIMACS = "a Matrix Market file", "a DIMACS maximum flow file"
 #: Text with no mark of its format: an SDPA file or a table.
 UNMARKED = "plain text"
 
-_COMMANDS = {NPY: "signs", WORKBOOK: "signs", MATRIX_MARKET: "signs", MATLAB: "sdp", DIMACS: "flow"}
+_COMMANDS = {
+    NPY: ["signs"],
+    WORKBOOK: ["signs", "split"],
+    MATRIX_MARKET: ["signs"],
+    MATLAB: ["sdp"],
+    DIMACS: ["flow"],
+}
 _UNPACK, _EXPORT = "unpack it first", "save it as CSV or .xlsx"
 _CONVERT = "save the problem in SDPA's or SeDuMi's format"
 #: What each format that is never read begins with; its name, and what to do about it.
@@ -43,8 +49,8 @@ def identify(path: FilePath, data: bytes, wanted: Collection[str]) -> str:
     """The file's format, which must be one of those `wanted`. Unmarked text is left to a reader."""
     found = _format_of(path, data)
     if found not in wanted and found != UNMARKED:
-        command = _COMMANDS[found]
-        raise file_error(path, None, f"this is {found}, which only `gpuipm {command}` reads")
+        readers = " or ".join(f"`gpuipm {command}`" for command in _COMMANDS[found])
+        raise file_error(path, None, f"this is {found}, which only {readers} reads")
     return found
 
 
@@ -56,6 +62,7 @@ def _format_of(path: FilePath, data: bytes) -> str:
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _zip_format(path, data)
     head = data[:_HEAD].decode(encoding_of(data), errors="replace").replace("\r", "\n")
+    head = head.removeprefix("\ufeff")
     unread = [kind for mark, kind in _BINARY.items() if re.match(mark, data[:_HEAD], re.DOTALL)]
     unread += [kind for mark, kind in _TEXT.items() if re.match(mark, head, re.DOTALL)]
     if unread:

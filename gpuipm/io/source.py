@@ -30,11 +30,11 @@ _PACKINGS: dict[bytes, tuple[str, Any]] = {
 }
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+    (codecs.BOM_UTF8, "utf-8"),
 )
 #: What word processors make of blanks and minus signs, and marks left by joining files.
 _TYPOGRAPHY = {"\u00a0": " ", "\u2212": "-", "\ufeff": ""}
@@ -98,7 +98,7 @@ def decode(path: FilePath, data: bytes) -> str:
 
     Other code pages matter only in comments, so their bytes are replaced and not refused.
     """
-    text = data.decode(encoding_of(data), errors="replace")
+    text = data[len(byte_order_mark(data)) :].decode(encoding_of(data), errors="replace")
     if "\0" in text:
         raise file_error(path, text.count("\n", 0, text.index("\0")) + 1, "this is not text")
     if not text.isascii():
@@ -116,8 +116,13 @@ def decode(path: FilePath, data: bytes) -> str:
     return text.replace("\x1a", "")
 
 
+def byte_order_mark(data: bytes) -> bytes:
+    """The one that it starts with, if any."""
+    return next((mark for mark, _ in _MARKS if data.startswith(mark)), b"")
+
+
 def encoding_of(data: bytes) -> str:
-    """The encoding that the first bytes show."""
+    """The encoding that the first bytes show. It decodes a byte order mark as a character."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

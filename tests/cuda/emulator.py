@@ -26,7 +26,7 @@ AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None
 #: A fused kernel works with blocks of any size, and the sanitizers are slow with many threads.
 FEW_THREADS = 4
 #: The fused functions that run on the host alone.
-HOST_ONLY = ("reduction_", "exact_", "matrix_", "incidence_look_across")
+HOST_ONLY = ("reduction_", "exact_", "matrix_", "sizes_", "incidence_look_across")
 _BUILT = HERE.parents[1] / ".pytest_cache" / "kernels"
 
 

@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 import gpuipm
 from bench.batch_problems import well_posed
 from gpuipm.backend.selection import cuda_backend
@@ -38,6 +40,13 @@ def batch():
     return [result.X, result.y]
 
 
+def groups():
+    table = np.random.default_rng(0).random((30, 2))
+    return [
+        gpuipm.split(table, 3, strata=np.arange(30) % 4, draws=3, seed=0, backend="cuda").groups
+    ]
+
+
 def interior_points():
     """Between them: Lanczos in one call, and most cones' formulas."""
     cases = ("theta", "dense", "second-order cones", "splitting")
@@ -45,4 +54,4 @@ def interior_points():
     return [solve(CASES[name][0](), method=CASES[name][1]).y for name in cases]
 
 
-WORKLOADS = [interior_points, batch, self_check, low_rank, flow, laplacian]
+WORKLOADS = [interior_points, batch, self_check, low_rank, flow, laplacian, groups]

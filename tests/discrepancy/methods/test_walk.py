@@ -115,3 +115,21 @@ def test_rounding_a_large_sparse_matrix():
 def test_bad_points_are_named(x, message):
     with pytest.raises(gpuipm.InputError, match=message):
         gpuipm.round_fractional(np.eye(2), x)
+
+
+def test_rounding_holds_a_count_that_is_a_row():
+    signs = gpuipm.round_fractional(np.ones((1, 30)), np.full(30, -1 / 3), draws=200)
+    assert set((signs > 0).sum(axis=1)) == {10}
+
+
+@pytest.mark.parametrize("shape", [(2, 23), (40, 23), (23, 3, 3)])
+def test_rounding_holds_chosen_sums_with_no_bias(shape):
+    rng, draws = np.random.default_rng(0), 4000
+    A, x, labels = rng.standard_normal(shape), rng.uniform(-1, 1, 23), rng.choice(list("abcd"), 23)
+    x[:2] = 1, -1
+    signs = gpuipm.round_fractional(A + A.mT if A.ndim == 3 else A, x, hold=labels, draws=draws)
+    for rows in (labels != "", *(labels == label for label in "abcd")):
+        assert abs((signs - x)[:, rows].sum(axis=1)).max() < 2
+    assert (abs(signs.mean(axis=0) - x) <= 4 * np.sqrt((1 - x**2) / draws)).all()
+    with pytest.raises(gpuipm.InputError, match="a label for each of the 23"):
+        gpuipm.round_fractional(np.ones((1, 23)), x, hold=[1, 2])

@@ -1,0 +1,1 @@
+"""Splitting the rows of a table into groups that are alike."""

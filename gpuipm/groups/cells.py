@@ -2,8 +2,10 @@
 
 import contextlib
 import datetime
+import functools
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable, Hashable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -20,6 +22,9 @@ _ORNAMENTS = re.compile(r"[$€£¥%\s']")
 _POINT = re.compile(r"[+-]?((0|[1-9]\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.I)
 _COMMA = re.compile(r"[+-]?((0|[1-9]\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)(e[+-]?\d+)?", re.I)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
+#: Other dates are cut into words, and tried in each of these orders. Of equals, the first wins.
+_OTHER_DATE = re.compile(r"\w{1,9}([-/. ]+\w{1,9},?){2}")
+_DATE_ORDERS = "%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y"
 #: A column is of numbers if this share of the cells that say anything are.
 _MOSTLY = 0.8
 
@@ -98,13 +103,13 @@ def _cells(name: Hashable, column: Any) -> Array:
 
 def _meaning(cell: Any) -> Any:
     if isinstance(cell, str):
-        return cell.strip() or None
+        return " ".join(unicodedata.normalize("NFKC", cell).split()) or None
     if isinstance(cell, float):
         return cell if cell == cell else None
     return None if type(cell).__name__ in ("NAType", "NaTType") else cell
 
 
-def parse(name: Hashable, column: Any) -> tuple[Array | None, Array, list[Any]]:
+def parse(name: Hashable, column: Any, notes: list[str]) -> tuple[Array | None, Array, list[Any]]:
     """The numbers, if it is a column of them, with NaN for other cells; and `categories`.
 
     In a column of numbers, code 0 is for the numbers, and the rest for what stands in for one.
@@ -119,11 +124,11 @@ def parse(name: Hashable, column: Any) -> tuple[Array | None, Array, list[Any]]:
     if is_declared:
         return None, codes, levels
     counts = np.bincount(codes)
-    readings = [np.array([_number(level, read) for level in levels]) for read in _READERS]
-    best = max(readings, key=lambda values: counts[~np.isnan(values)].sum())
+    best = _best_reading(name, levels, counts, notes)
     is_number = ~np.isnan(best)
     is_gap = np.array([level is None or bool(_NO_NUMBER.fullmatch(str(level))) for level in levels])
     if not is_number.any() or counts[is_number].sum() < _MOSTLY * counts[~is_gap].sum():
+        _note_spellings(name, levels, notes)
         return None, codes, levels
     words = np.flatnonzero(~is_number & ~is_gap)
     new = is_gap.astype(np.int64)
@@ -131,22 +136,55 @@ def parse(name: Hashable, column: Any) -> tuple[Array | None, Array, list[Any]]:
     return best[codes], new[codes], ["number", None, *(levels[k] for k in words)]
 
 
+def _best_reading(name: Hashable, levels: list[Any], counts: Array, notes: list[str]) -> Array:
+    """The levels as numbers, in the notation that explains the most cells."""
+    readers = [_with_point, _with_comma]
+    if any(isinstance(level, str) and _OTHER_DATE.fullmatch(level) for level in levels[:20]):
+        readers += [functools.partial(_date, order) for order in _DATE_ORDERS]
+    readings = [np.array([_number(level, read) for level in levels]) for read in readers]
+    scores = [counts[~np.isnan(values)].sum() for values in readings]
+    best, *rivals = (v for v, score in zip(readings, scores, strict=True) if score == max(scores))
+    if unclear := [
+        k for rival in rivals for k in np.flatnonzero((rival < best) | (rival > best))[:1]
+    ]:
+        notes.append(
+            f"{name!r} has cells such as {levels[unclear[0]]!r}: a point is taken as the decimal "
+            "mark, and the day as before the month"
+        )
+    return best
+
+
+def _note_spellings(name: Hashable, levels: list[Any], notes: list[str]) -> None:
+    """They are not merged, since case may matter, as in the genotypes Aa and aa."""
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        if (first := seen.setdefault(level.casefold().rstrip("."), level)) != level:
+            notes.append(f"{name!r} has both {first!r} and {level!r}, which are two categories")
+            return
+
+
+def _date(order: str, text: str) -> float:
+    if _OTHER_DATE.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(re.sub(r"\W+", " ", text), order).toordinal()
+    return np.nan
+
+
 def _with_point(text: str) -> float:
+    text = _ORNAMENTS.sub("", text)
     return float(text.replace(",", "")) if _POINT.fullmatch(text) else np.nan
 
 
 def _with_comma(text: str) -> float:
+    text = _ORNAMENTS.sub("", text)
     return float(text.replace(".", "").replace(",", ".")) if _COMMA.fullmatch(text) else np.nan
-
-
-_READERS = _with_point, _with_comma
 
 
 def _number(cell: Any, read: Callable[[str], float]) -> float:
     """A date is a number of days. Digits that start with a zero are a code, and no number."""
     if isinstance(cell, str):
         if not _DATE.match(cell):
-            return read(_ORNAMENTS.sub("", cell).replace("\u2212", "-"))
+            return read(cell.replace("\u2212", "-"))
         with contextlib.suppress(ValueError):
             cell = datetime.datetime.fromisoformat(cell)
     if isinstance(cell, datetime.date):

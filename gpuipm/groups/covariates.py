@@ -48,9 +48,10 @@ class Covariates:
         n = len(next(iter(given.values())))
         layers, used = _strata(given, strata, n)
         chosen = _chosen(given, columns, used)
-        names, parts, notes, ids = [], [], [], []
+        names, parts, ids = [], [], []
+        notes: list[str] = []
         for name in chosen:
-            values, codes, levels = parse(name, given[name])
+            values, codes, levels = parse(name, given[name], notes)
             if columns is None and _is_id(name, values, codes, levels):
                 ids.append(name)
                 notes.append(f"left out {name!r}: it looks like an id")

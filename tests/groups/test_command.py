@@ -130,3 +130,12 @@ def test_refusals_name_the_cause_and_write_nothing(tmp_path, capsys, text, flags
     assert main(["split", str(source), "-o", str(tmp_path / "out.csv"), *flags]) == 2
     assert message in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == [source]
+
+
+def test_rows_of_measures_and_totals_get_no_group(tmp_path, capsys):
+    rows = [[*row, f"{k}.5"] for k, row in enumerate(ROWS[1:])]
+    rows = [[*ROWS[0], "dose"], ["", "", "years", "mg"], *rows, ["Total", "", "250", "40.5"]]
+    (source := tmp_path / "in.csv").write_text(text_of(rows))
+    run(capsys, source, "-o", tmp_path / "out.csv")
+    lines = (tmp_path / "out.csv").read_text().splitlines()
+    assert (lines[1], lines[-1]) == (",,years,mg", "Total,,250,40.5")

@@ -202,3 +202,21 @@ def test_no_seed_is_fresh_and_the_result_repeats_it():
 def test_bad_input(table, options, message):
     with pytest.raises(gpuipm.InputError, match=message):
         gpuipm.split(table, **options)
+
+
+@pytest.mark.parametrize(
+    "style", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y", "%B %d, %Y"]
+)
+def test_dates_are_numbers(style):
+    days = np.arange(20) ** 2
+    dates = (pd.Timestamp("2024-01-03") + pd.to_timedelta(days, unit="D")).strftime(style)
+    result = gpuipm.split({"seen": list(dates)}, seed=0)
+    assert result.imbalance["seen"] == pytest.approx(gap(days, result.groups))
+    assert not result.notes
+
+
+def test_what_may_be_misread_is_noted():
+    table = {"seen": ["01/02/2024", "03/04/2024"] * 2, "gene": ["Aa", "aa"] * 2}
+    first, second = gpuipm.split(table).notes
+    assert "day as before the month" in first
+    assert "'Aa' and 'aa'" in second

@@ -58,10 +58,12 @@ def find_units(
 
 
 def _are_measures(row: Sequence[Any], below: Sequence[Any]) -> bool:
-    """Whether it has no number, and words such as kg over most of the next row's numbers."""
+    """Whether it has only dashes; or no number, and words such as kg over the next row's."""
     cells = list(map(text_of, row))
     over = [cell for cell, other in zip(cells, below, strict=False) if is_number(text_of(other))]
     words = [cell for cell in over if cell and not is_missing(cell)]
+    if not any(cell.strip("-") for cell in cells):
+        return True
     return not any(map(is_number, cells)) and 2 * len(words) >= len(over) and len(set(words)) > 1
 
 

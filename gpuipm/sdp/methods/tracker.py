@@ -13,7 +13,7 @@ from gpuipm.sdp.result import SDPIteration
 #: rays on the way, so one that only meets RAY_TOL is used only if nothing better comes.
 _CONCLUSIVE_RAY = 1e-12
 #: A method has stalled after this many iterations, far from the optimum or near it, in which
-#: nothing fell to this share.
+#: nothing fell to this share. One that has almost met the tolerance gets the longer wait too.
 _PATIENCE, _NEAR_PATIENCE, _PROGRESS = 8, 4, 0.8
 
 
@@ -103,4 +103,6 @@ class Tracker:
         values += [max(part, self._tol) if far else math.inf for part in parts]
         if not math.isfinite(measures.error + measures.complementarity):
             return True
-        return self._progress.idle_after(*values) >= (_PATIENCE if far else _NEAR_PATIENCE)
+        almost = self._best is not None and self._best[1].error <= 2 * self._tol
+        patience = _PATIENCE if far or almost else _NEAR_PATIENCE
+        return self._progress.idle_after(*values) >= patience

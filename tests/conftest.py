@@ -75,3 +75,8 @@ def cuda(request):
 def engine(backend):
     """The back end itself."""
     return choose_backend(backend, work=Work(0)).backend
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed bytes hold the time, and workers must agree on the tests' names."""
+    return argname if isinstance(val, bytes) else None

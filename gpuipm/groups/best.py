@@ -12,6 +12,8 @@ from gpuipm.groups.draws import draw
 from gpuipm.groups.sizes import Shares
 from gpuipm.progress import Monitor
 
+#: In a table longer than this, `guided` is slow, and makes one try.
+_LONG = 2000
 _STARTS, _ROUNDS, _SWAPS = 4, 10, 30
 #: A round swaps among this many rows. One that has moved stays for this many swaps.
 _CANDIDATES, _TENURE = 400, 5
@@ -29,7 +31,7 @@ def best(
     if count == 2 and shares.parts[0] == shares.parts[1] and not strata.any():
         family = Vectors(backend, backend.put(np.ascontiguousarray(features.T)))
         found = Incumbent(family, Monitor(), 1.0, balanced=True)
-        found.run(lambda: guided(family, found, None, rng))
+        found.run(lambda: guided(family, found, 1 if len(rows) > _LONG else None, rng))
         starts.append((to_host(found.signs) > 0).astype(np.int64))
     ends = [_swap(backend, features, strata, start, count, rng) for start in starts]
     return min(ends, key=lambda end: end[0])[1]

@@ -101,8 +101,10 @@ def _strata(given: Mapping[Hashable, Any], strata: Any, n: int) -> tuple[Array, 
         return np.zeros(n, np.int64), names
     if isinstance(strata, str) or not hasattr(strata, "__len__"):
         strata = [strata]
-    is_list = isinstance(strata, list | tuple) and len(strata) <= len(given)
-    if is_list and (len(strata) != n or all(isinstance(s, str) and s in given for s in strata)):
+    is_list = isinstance(strata, list | tuple) and len(strata) != n
+    if len(strata) <= len(given) and (
+        is_list or all(isinstance(s, str) and s in given for s in strata)
+    ):
         names = [_find(given, name, "strata") for name in strata]
     elif len(strata) != n:
         raise InputError(f"strata must name columns, or label all {n} rows, not {len(strata)}")

@@ -39,7 +39,9 @@ def test_sizes_are_within_one_overall_and_in_each_stratum(seed):
 
 def test_listed_sizes_are_exact_with_strata(backend):
     table = gallery.patients(47)
-    result = gpuipm.split(table, [9, 21, 17], strata=["clinic", "sex"], draws=6, backend=backend)
+    result = gpuipm.split(
+        table, [9, 21, 17], strata=pd.Index(["clinic", "sex"]), draws=6, backend=backend
+    )
     assert [np.bincount(row).tolist() for row in result.groups] == [[9, 21, 17]] * 6
 
 

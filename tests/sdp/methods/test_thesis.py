@@ -56,8 +56,6 @@ def test_invariants_at_every_iteration(engine, n, m, delta):
             assert np.linalg.norm(relative(S, previous) - 1) <= 1.03 * 0.1  # (3.26)
         previous = S
         ranks.append(state.rank)
-        if engine is not CPU and len(ranks) == 400:
-            return
     assert state.eta >= 2 * (n + 2) / delta**2
     assert 0 < np.mean(ranks) < (n + 2) / 4
     assert any(0 < rank < n + 2 for rank in ranks)

@@ -27,10 +27,13 @@ from gpuipm.flow.reduction import Edges
 _FIRST_ROOM = 0.3
 #: But it is at most this many times the mean that a flow as large as the first cut would have, on
 #: paths as long as the network's depth. Infinite capacities would otherwise set its size.
-_FIRST_FLOW = 100.0
+_FIRST_FLOW = 4.0
 #: The first mu is this many times the cut over the edges; and prices take up this share of the
 #: first potentials' fall.
 _FIRST_MU, _FIRST_FALL = 4.0, 0.5
+#: But that adds at most this many times mu to a room times its price. The wide edges would
+#: otherwise make up the whole gap, and the first steps would be spent on centring them.
+_FIRST_SPREAD = 10.0
 _LEAST_CENTRING = 0.03
 #: This share of the edges may overshoot. It is multiplied by the second after each step that
 #: brings the error no lower, so that a method in trouble returns to ordinary steps.
@@ -140,8 +143,8 @@ def _start(e: int, p: _Point, fixed: _Fixed, mu: float, most: float) -> None:
     p.flow[e] = max(min(0.0, forward - least), least - fixed.capacity[2 * e + 1])
     p.a[e], p.b[e] = forward - p.flow[e], fixed.capacity[2 * e + 1] + p.flow[e]
     p.mend[e] = 0.0
-    p.z_a[e] = mu / p.a[e] + _FIRST_FALL * max(fall, 0.0)
-    p.z_b[e] = mu / p.b[e] + _FIRST_FALL * max(-fall, 0.0)
+    p.z_a[e] = mu / p.a[e] + min(_FIRST_FALL * max(fall, 0.0), _FIRST_SPREAD * mu / p.a[e])
+    p.z_b[e] = mu / p.b[e] + min(_FIRST_FALL * max(-fall, 0.0), _FIRST_SPREAD * mu / p.b[e])
 
 
 @fused("sum")

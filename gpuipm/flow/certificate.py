@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend.arrays import Array, sum_by
+from gpuipm.backend.cpu.threads import side_by_side
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.search import reachable
 
@@ -31,14 +32,17 @@ class Certificate:
 
 def certify(network: FlowNetwork, source: int, sink: int, flow: Array, rank: Array) -> Certificate:
     """Raises RuntimeError if the flow is not feasible, acyclic and maximum. That would be a bug."""
-    value, exact = feasible_value(network, source, sink, flow, rank), network.integers is not None
-    tails, heads, nodes = network.tails, network.heads, len(rank)
+    tails, heads, exact = network.tails, network.heads, network.integers is not None
     capacity = network.capacities if network.integers is None else network.integers
-    least = 0 if network.directed else -capacity
-    whole = exact or (value < 2**53 and bool((capacity == np.floor(capacity)).all()))
-    dust = 0 if whole else value * min(_TIE, 0.1 * _FLOAT_TOL / max(1, len(flow)))
-    has_room = flow < (capacity - dust if dust else capacity)
-    side = reachable(nodes, tails, heads, has_room, flow > least + dust, source)
+    least, dust = 0 if network.directed else -capacity, 0 if exact else _dust(network, sink, flow)
+
+    def source_side() -> Array:
+        has_room = flow < (capacity - dust if dust else capacity)
+        return reachable(len(rank), tails, heads, has_room, flow > least + dust, source)
+
+    value, side = side_by_side(
+        len(flow), lambda: feasible_value(network, source, sink, flow, rank), source_side
+    )
     cut = np.flatnonzero(
         side[tails] > side[heads] if network.directed else side[tails] != side[heads]
     )
@@ -69,6 +73,14 @@ def feasible_value(network: FlowNetwork, source: int, sink: int, flow: Array, ra
         _require(abs(abs(rough).sum() - 2 * value) < 2.0**62, "has overflowed")
     _require(bool((np.sign(rank[tails] - rank[heads]) * flow == abs(flow)).all()), "has a cycle")
     return value
+
+
+def _dust(network: FlowNetwork, sink: int, flow: Array) -> float:
+    """The room that counts as none, with float capacities."""
+    value = float(flow[network.heads == sink].sum() - flow[network.tails == sink].sum())
+    if value < 2**53 and (network.capacities == np.floor(network.capacities)).all():
+        return 0.0
+    return value * min(_TIE, 0.1 * _FLOAT_TOL / max(1, len(flow)))
 
 
 def _require(holds: bool, fault: str) -> None:

@@ -13,15 +13,16 @@ def distances(graph: Incidence, width: Array, start: int, *, backwards: bool) ->
     """The fewest edges from `start` to each node, or from each to `start`; or -1."""
     distance = np.full(len(graph.runs.pointers) - 1, -1, np.int32)
     arrays = graph.runs.pointers, graph.ends, graph.others
-    _breadth_first(*arrays, width, start, int(backwards), distance, np.empty_like(distance))
+    breadth_first(*arrays, width, start, int(backwards), distance, np.empty_like(distance))
     return distance
 
 
 @tiered
-def _breadth_first(
+def breadth_first(
     pointers: Array, ends: Array, others: Array, width: Array,
     start: int, flip: int, distance: Array, queue: Array,
 ) -> None:  # fmt: skip
+    """The loop of `distances`, for other loops to call. `distance` starts as -1."""
     distance[start], queue[0], done, size = 0, start, 0, 1
     while done < size:
         node, done = queue[done], done + 1

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 import weakref
 from numbers import Integral
 from typing import Any
@@ -22,7 +21,6 @@ _networkx = require("networkx", "networkx")
 _SATURATED = 1e-12
 #: Up to this many arcs, push-relabel is the quicker; and up to the second, so are whole paths.
 _SMALL, _TINY = 200_000, 20_000
-_CAPACITY = operator.itemgetter("capacity")
 #: NetworkX's algorithms solve many flows on one residual network, so each is read only once.
 _KNOWN: "weakref.WeakKeyDictionary[Any, _Arcs]" = weakref.WeakKeyDictionary()
 
@@ -52,10 +50,8 @@ def flow_func(
             checked_amount(u, v, data, capacity)
     build = _networkx.algorithms.flow.build_residual_network
     R = build(G, capacity) if residual is None else residual
-    rows = list(map(operator.itemgetter(1), R.adjacency()))
-    attributes = list(itertools.chain.from_iterable(map(operator.methodcaller("values"), rows)))
-    if (arcs := _KNOWN.get(R)) is None or not arcs.is_current(R, attributes):
-        arcs = _KNOWN[R] = _Arcs(R, rows, attributes)
+    if (arcs := _KNOWN.get(R)) is None or not arcs.reset(R):
+        arcs = _KNOWN[R] = _Arcs(R)
     value = arcs.solve(s, t, math.inf if cutoff is None else max(cutoff, 0), options)
     R.graph.update(flow_value=value, algorithm="gpuipm")
     return R
@@ -64,23 +60,40 @@ def flow_func(
 class _Arcs:
     """The arcs of a residual network. NetworkX stands in for infinity with a large capacity."""
 
-    def __init__(self, R: Any, rows: list[Any], attributes: list[Any]) -> None:
-        self._nodes, self._rows = list(R), rows
-        self._number, self._all = dict(zip(R, itertools.count())), attributes
-        self._capacities, self._infinite = list(map(_CAPACITY, self._all)), R.graph["inf"]
-        heads = map(self._number.__getitem__, itertools.chain.from_iterable(self._rows))
-        self._heads = np.fromiter(heads, np.int64, len(self._all))
-        self._tails, self._paths = np.repeat(np.arange(len(R)), list(map(len, self._rows))), None
-        total = sum(self._capacities)
-        self._are_whole, is_tiny = isinstance(total, Integral), len(self._all) <= _TINY
+    def __init__(self, R: Any) -> None:
+        """Read them, and clear their flows."""
+        self._nodes, self._rows = list(R), dict(R.adjacency())
+        self._number, rows = dict(zip(R, itertools.count())), self._rows.values()
+        self._arcs = [(u, v) for u, row in self._rows.items() for v in row]
+        self._tails = np.repeat(np.arange(len(R)), list(map(len, rows)))
+        self._heads = np.array([self._number[v] for _, v in self._arcs], np.int64)
+        self._capacities, self._infinite = [], R.graph["inf"]
+        for data in itertools.chain.from_iterable(row.values() for row in rows):
+            data["flow"] = 0
+            self._capacities.append(data["capacity"])
+        #: What the network is like with no flow; and the arcs that now have some.
+        idle = {amount: {"capacity": amount, "flow": 0} for amount in set(self._capacities)}
+        self._at_rest = {
+            u: {v: idle[data["capacity"]] for v, data in row.items()}
+            for u, row in self._rows.items()
+        }
+        self._used: list[tuple[Any, Any]] = []
+        total, self._paths = sum(self._capacities), None
+        self._are_whole, is_tiny = isinstance(total, Integral), len(self._arcs) <= _TINY
         if is_tiny and isinstance(total, int) and 0 < total < min(self._infinite, HUGE):
-            amounts = np.fromiter(self._capacities, np.int64, len(self._all))
+            amounts = np.array(self._capacities, np.int64)
             network = FlowNetwork(self._tails, self._heads, amounts, num_nodes=len(R))
             self._paths = ShortPaths(network)
 
-    def is_current(self, R: Any, now: list[Any]) -> bool:
-        is_same = len(now) == len(self._all) and all(map(operator.is_, now, self._all))
-        return is_same and list(R) == self._nodes and list(map(_CAPACITY, now)) == self._capacities
+    def reset(self, R: Any) -> bool:
+        """Clear the last flow. Returns whether R is then as it was when it was read."""
+        self._rows = rows = dict(R.adjacency())
+        try:
+            for u, v in self._used:
+                rows[u][v]["flow"] = rows[v][u]["flow"] = 0
+        except KeyError:
+            return False
+        return rows == self._at_rest and R.graph["inf"] == self._infinite
 
     def solve(self, s: Any, t: Any, limit: Any, options: dict[str, Any]) -> Any:
         """Write the flow into the network, and return its value."""
@@ -89,14 +102,14 @@ class _Arcs:
             value, flow = self._by_max_flow(self._number[s], self._number[t], limit, options)
         else:
             value, flow = self._paths.solve(self._number[s], self._number[t], min(limit, HUGE))
-        for data in self._all:
-            data["flow"] = 0
         moving, dust = np.flatnonzero(flow), _SATURATED * value if isinstance(value, float) else 0
-        columns = moving, self._tails[moving], self._heads[moving], flow[moving]
-        for arc, u, v, amount in zip(*(column.tolist() for column in columns), strict=True):
+        self._used, rows = [], self._rows
+        for arc, amount in zip(moving.tolist(), flow[moving].tolist(), strict=True):
             full = self._capacities[arc]  # NetworkX finds its cut by testing flow == capacity.
             sent = full if dust and float(full) - amount <= dust else amount
-            self._all[arc]["flow"], self._rows[v][self._nodes[u]]["flow"] = sent, -sent
+            u, v = ends = self._arcs[arc]
+            rows[u][v]["flow"], rows[v][u]["flow"] = sent, -sent
+            self._used.append(ends)
         return value
 
     def _by_max_flow(self, s: int, t: int, limit: Any, options: dict[str, Any]) -> tuple[Any, Any]:

@@ -283,3 +283,19 @@ def test_cycles_larger_than_the_flow_are_not_cut_short(monkeypatch):
     flow[reduction.end_of // 2] = sent * (1 - 2 * (reduction.end_of % 2)) / edges.unit
     crossover.cross_over(network, reduction, flow, edges.source_side, edges.bound)
     assert left == [0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_infinite_arcs_do_not_slow_the_first_steps(seed):
+    """A closure of a random acyclic graph. A start far from the central path takes twice this."""
+    rng, n = np.random.default_rng(seed), 10_000
+    tails, values = np.repeat(np.arange(n), 3), rng.integers(-100, 100, n)
+    heads, node = np.maximum(tails - rng.integers(1, 200, 3 * n), 0), np.arange(n)
+    network = FlowNetwork(
+        np.append(tails, np.where(values > 0, n, node)),
+        np.append(heads, np.where(values > 0, node, n + 1)),
+        np.append(np.full(3 * n, np.inf), abs(values)),
+    )
+    result = gpuipm.max_flow(network, n, n + 1)
+    assert result.stop_reason == "converged"
+    assert result.iterations <= 11

@@ -149,3 +149,6 @@ def test_changes_to_a_residual_network_are_seen():
     assert flow_func(graph, 0, 2, residual=R).graph["flow_value"] == 4
     R.remove_edges_from([(0, 2), (2, 0)])
     assert flow_func(graph, 0, 2, residual=R).graph["flow_value"] == 3
+    nx.algorithms.flow.edmonds_karp(graph, 0, 1, residual=R)  # Another solver leaves its flow.
+    assert flow_func(graph, 1, 2, residual=R).graph["flow_value"] == 5
+    assert R[0][1]["flow"] == 0

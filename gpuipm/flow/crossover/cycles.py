@@ -4,32 +4,42 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.backend.cpu.threads import side_by_side
 from gpuipm.flow.incidence import Incidence
 
 _UNSEEN, _FINISHED = -1, -2
 _at = np.uintp
 
 
-def cancel_cycles(graph: Incidence, sent: Array) -> Array:
+def cancel_cycles(graph: Incidence, sent: Array, side: Array | None = None) -> Array:
     """Lower a flow by ends until it has no directed cycle, keeping each node's balance.
 
-    Returns a rank for each node, which falls along every edge that still carries flow.
+    Returns a rank for each node, which falls along every edge that still carries flow. If no flow
+    enters the set `side`, no cycle leaves it, and so it is searched at the same time as the rest.
     """
     pointers = graph.runs.pointers
-    depth_of, path, ways, rank = np.full((4, len(pointers) - 1), _UNSEEN, np.int32)
-    _cancel(
-        pointers, graph.ends, graph.others, sent, pointers[:-1].copy(), depth_of, path, ways, rank
-    )
+    arrays = pointers, graph.ends, graph.others, sent, pointers[:-1].copy()
+    rank = np.empty(len(pointers) - 1, np.int32)
+
+    def search(skipped: Array, first_rank: int) -> None:
+        depth_of = np.where(skipped, np.int32(_FINISHED), np.int32(_UNSEEN))
+        path, ways = np.empty((2, len(rank)), np.int32)
+        _cancel(*arrays, depth_of, path, ways, rank, first_rank)
+
+    if side is None:
+        search(np.zeros(len(rank), bool), 0)
+    else:
+        others = len(rank) - int(np.count_nonzero(side))
+        side_by_side(len(sent), lambda: search(side, 0), lambda: search(~side, others))
     return rank
 
 
 @tiered
 def _cancel(
     pointers: Array, ends: Array, others: Array, sent: Array,
-    current: Array, depth_of: Array, path: Array, ways: Array, rank: Array,
+    current: Array, depth_of: Array, path: Array, ways: Array, rank: Array, finished: int,
 ) -> None:  # fmt: skip
     """Depth-first search, which cancels each cycle that it closes and backs up to the break."""
-    finished = 0
     for root in range(len(path)):
         if depth_of[root] == _FINISHED:
             continue
@@ -42,12 +52,8 @@ def _cancel(
             ):
                 place += 1
             if place == last:
-                depth_of[node], rank[node], finished, depth = (
-                    _FINISHED,
-                    finished,
-                    finished + 1,
-                    depth - 1,
-                )
+                depth_of[node], rank[node] = _FINISHED, finished
+                finished, depth = finished + 1, depth - 1
                 continue
             current[node], ways[depth], other = place, ends[place], others[place]
             if depth_of[other] == _UNSEEN:

@@ -88,10 +88,10 @@ def _exact(
         # Pushing gathers excesses together, so their sum must fit as well.
         if CPU.each(_find_excess, n, edges.graph, capacity, room, excess).max() * _MARGIN < HUGE:
             break
-    finish(edges.graph, room.view(np.uint64), excess, cut)
+    cut = finish(edges.graph, room.view(np.uint64), excess, cut)
     sent = limits
     (value,) = CPU.each(_find_sent, len(sent), edges.node_at, capacity, room, n, sent)
-    rank = cancel_cycles(edges.graph, sent)
+    rank = cancel_cycles(edges.graph, sent, cut)
     return Exact(reduction.split(sent, capacities), value, reduction.on_given_nodes(rank))
 
 

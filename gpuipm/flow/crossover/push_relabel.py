@@ -9,24 +9,37 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.backend.cpu.threads import side_by_side
 from gpuipm.flow.incidence import Incidence
 
 #: Labels go stale, so they are made exact again after this share of one search's work.
-_BUDGET = 0.2
+#: The share grows, since excesses that are still there after a few searches have far to go.
+_FIRST_BUDGET, _GROWTH, _BUDGET = 0.2, 1.5, 1.0
 _at = np.uintp
 
 
-def finish(graph: Incidence, room: Array, excess: Array, side: Array) -> None:
+def finish(graph: Incidence, room: Array, excess: Array, side: Array) -> Array:
     """Make a flow maximum, given its room by ends and its excesses. It saturates the cut `side`.
 
-    Room can reach twice the largest capacity, so it has no sign.
+    Room can reach twice the largest capacity, so it has no sign. Returns a minimum cut's side.
     """
     source, sink = len(excess) - 2, len(excess) - 1
-    side = ~_drain(graph, room, excess, ~side, sink, pull=False)
-    side = _drain(graph, room, excess, side, source, pull=True)
-    for region, terminal, pull in ((side, source, False), (~side, sink, True)):
-        if excess[:source].any():
-            _drain(graph, room, excess, region, terminal, pull=pull)
+
+    def drain_both(side: Array, *, onwards: bool) -> tuple[Array, Array]:
+        """The two sides share no node and no edge."""
+        return side_by_side(
+            len(room),
+            lambda: _drain(graph, room, excess, side, source, pull=onwards),
+            lambda: _drain(graph, room, excess, ~side, sink, pull=not onwards),
+        )
+
+    starved, blocked = drain_both(side, onwards=True)
+    side = side | blocked
+    if starved.any() and blocked.any():  # The nodes that have changed sides may feed the starved.
+        starved = _drain(graph, room, excess, side, source, pull=True)
+    side &= ~starved
+    drain_both(side, onwards=False)
+    return side
 
 
 def _drain(
@@ -34,15 +47,20 @@ def _drain(
 ) -> Array:
     """Within a region, push excesses to the terminal or to deficits; or pull into deficits.
 
-    Returns the nodes that can still reach the terminal or an unmet demand.
+    If some are left, it returns the nodes that can reach neither the terminal nor an unmet demand.
     """
     n, nodes = len(excess), np.flatnonzero(region).astype(np.int32)
     reached, current, top, below, counts = np.full((5, n + 1), -1, np.int32)
-    label, budget = np.full(n, n + 1, np.int32), int(_BUDGET * len(nodes) * (1 + len(room) / n))
+    label, search = np.full(n, n + 1, np.int32), len(nodes) * (1 + len(room) / n)
     state = graph.runs.pointers, graph.ends, graph.others, room, excess, terminal, int(pull), label
-    while highest := _label(*state, current, top, below, counts, nodes, reached):
-        _push(*state, current, top, below, counts, highest, budget + 1)
-    return label < n
+    budget, inner = _FIRST_BUDGET, region[:-2]
+    while (inner & (excess[:-2] < 0 if pull else excess[:-2] > 0)).any():
+        highest = _label(*state, current, top, below, counts, nodes, reached)
+        if not highest:
+            return label == n
+        _push(*state, current, top, below, counts, highest, int(budget * search) + 1)
+        budget = min(_GROWTH * budget, _BUDGET)
+    return np.zeros(n, bool)
 
 
 @tiered

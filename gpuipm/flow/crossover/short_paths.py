@@ -12,7 +12,7 @@ from gpuipm.flow.certificate import certify, feasible_value
 from gpuipm.flow.crossover.cycles import cancel_cycles
 from gpuipm.flow.incidence import Incidence
 from gpuipm.flow.network import FlowNetwork
-from gpuipm.flow.search import distances
+from gpuipm.flow.search import breadth_first
 
 
 class ShortPaths:
@@ -21,27 +21,37 @@ class ShortPaths:
     def __init__(self, network: FlowNetwork) -> None:
         self._network, self._room = network, np.zeros(2 * network.num_arcs, np.int64)
         self._node_at = np.ravel([network.tails, network.heads], "F").astype(np.int32)
-        self._graph, self._room[::2] = (
-            Incidence.of(network.num_nodes, self._node_at),
-            network.capacities,
-        )
+        self._graph = Incidence.of(network.num_nodes, self._node_at)
+        self._room[::2] = network.capacities
 
     def solve(self, source: int, sink: int, most: int) -> tuple[int, Array]:
         """The verified value and flow, which stops at `most`."""
-        graph, room, pointers, left = (
-            self._graph,
-            self._room.copy(),
-            self._graph.runs.pointers,
-            most,
-        )
-        arrays = pointers, graph.ends, graph.others, self._node_at, room
-        while left and (label := distances(graph, room, sink, backwards=True))[source] > 0:
-            left = int(_block(*arrays, label, source, left, pointers.copy(), np.empty_like(label)))
+        graph, room = self._graph, self._room.copy()
+        arrays = graph.runs.pointers, graph.ends, graph.others, self._node_at, room
+        work = np.empty((3, self._network.num_nodes), np.int32)
+        left = _augment(*arrays, source, sink, most, work)
         room[::2], room[1::2] = room[1::2], 0
         rank, flow = cancel_cycles(graph, room), room[::2]
         if left:
             return int(certify(self._network, source, sink, flow, rank).value), flow
         return int(feasible_value(self._network, source, sink, flow, rank)), flow
+
+
+@tiered
+def _augment(
+    pointers: Array, ends: Array, others: Array, node_at: Array, room: Array,
+    source: int, sink: int, left: int, work: Array,
+) -> int:  # fmt: skip
+    """Send flow until none is `left` to send, or no path is. Returns what is left."""
+    label, current, path = work[0], work[1], work[2]
+    while left:
+        for node in range(len(label)):
+            label[node], current[node] = -1, pointers[node]
+        breadth_first(pointers, ends, others, room, sink, 1, label, path)
+        if label[source] < 0:
+            break
+        left = _block(pointers, ends, others, node_at, room, label, source, left, current, path)
+    return left
 
 
 @tiered

@@ -51,7 +51,7 @@ _IN_SAMPLE = 50
 _RESISTANCE, _PATH_RESISTANCE = 0.1, 10.0
 #: The solves may leave residuals whose energy is this share of the gap. That is about the mean
 #: square of the error in a step, relative to each edge's room.
-_PREDICTOR_ERROR, _CORRECTOR_ERROR = 0.1, 0.005
+_PREDICTOR_ERROR, _CORRECTOR_ERROR = 0.1, 0.01
 
 
 class _Point(NamedTuple):

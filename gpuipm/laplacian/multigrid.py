@@ -100,12 +100,17 @@ class _Level:
         self._backend, self.L, self.n = backend, L, len(L.ground)
         self._survey, self.below = survey(backend, L), None
         self._invert: Callable[[], object] = tuple
-        self.vectors = _Vectors(self._survey.step, *(self._vector() for _ in range(4)))
+        r, smooth, spare = (self._vector() for _ in range(3))
+        self.vectors = _Vectors(self._survey.step, r, smooth, self._potentials(), spare)
         self._direction, self._image = self._vector(), self._vector()
         self._products, self.totals = backend.xp.empty(3), backend.xp.empty(2)
 
     def _vector(self) -> Array:
         return self._backend.xp.empty(self.n)
+
+    def _potentials(self) -> Array:
+        """They end in the ground's, for the finer nodes that are in no cluster."""
+        return self._backend.xp.zeros(self.n + 1)
 
     def cycle(self, visits: int, allowance: float) -> _Calls:
         """The calls that find z, for a level that is visited so many times an iteration."""
@@ -124,7 +129,7 @@ class _Level:
         calls = below.cycle(visits * (1 + twice), allowance) if clusters.size else []
         correction = below.vectors.z
         if twice:
-            correction = below._vector()
+            correction = below._potentials()
             calls += [
                 *below.step(correction, Norm.SUM, fresh=True, adds=False),
                 *calls,
@@ -201,10 +206,9 @@ def _correct(
     i: int, L: Laplacian, clusters: Clusters, v: _Vectors, coarse: Floats, stretch: float
 ) -> None:
     """Add the correction P e, and a Jacobi step on the residual that is left."""
-    own, total = coarse[clusters.label[i]] if clusters.label[i] < clusters.size else 0.0, 0.0
+    own, total = coarse[clusters.label[i]], 0.0
     for e in run_of(L.runs, i):
-        other = clusters.columns[e]
-        total += L.weights[e] * (own - (coarse[other] if other < clusters.size else 0.0))
+        total += L.weights[e] * (own - coarse[clusters.columns[e]])
     left = v.spare[i] - stretch * (total + L.ground[i] * own)
     v.z[i] = v.smooth[i] + stretch * own + v.step[i] * left
 

@@ -32,7 +32,7 @@ def slope_of(route: Route, entry: int, i: int, j: int) -> float:
 
 def electrical(backend: Backend, L: Laplacian, potentials: Array) -> Route:
     """The current that these potentials drive."""
-    xp, n = backend.xp, len(potentials)
+    xp, n = backend.xp, len(L.ground)
     route = Route(xp.empty(len(L.columns)), potentials, xp.empty(n, dtype="int32"), potentials)
     backend.each(_follow_potentials, n, L, route)
     return route

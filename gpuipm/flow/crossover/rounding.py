@@ -10,7 +10,7 @@ from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import tiered
 
 #: Binary digits kept of each fraction. Losing the rest unbalances about one node in 2^digits.
-_DIGITS = 6
+_DIGITS = 5
 _at = np.uintp
 
 

@@ -12,6 +12,9 @@ from gpuipm.flow.reduction import Edges
 
 #: Potentials between the sink's and the source's are tried at this many thresholds.
 _THRESHOLDS = 255
+#: No cut is sought while the value rises by this factor, and this share of it is unbalanced. The
+#: method is then far from its end, and a better cut would change nothing.
+_RISING, _ROUGH = 1.05, 0.1
 
 
 class Bounds:
@@ -36,9 +39,10 @@ class Bounds:
         value, self.imbalance = backend.each(_audit, n + 1, circuit.graph, flow, n).tolist()
         if not math.isfinite(self.imbalance):
             return
+        is_far = value > _RISING * self.lower and self.imbalance > _ROUGH * value
         if value > self.lower:
             self.flow[...], self.lower = flow, value
-        if not self.lower:  # Until some flow is feasible, a better cut would change nothing.
+        if is_far or not self.lower:
             return
         backend.each(_find_level, n + 2, potentials, self._level)
         graph = circuit.graph, circuit.node_at, self.capacity

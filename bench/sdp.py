@@ -22,6 +22,7 @@ from bench.sdp_solvers import AT_DEFAULT, TOL, Run, installed_solvers, run_comma
 
 #: Below this a peer's time is mostly starting up, so differences are shown and not ratios.
 LONG_SECONDS = 0.3
+_SHORT_SECONDS = 0.1
 _COMPILED_PEERS = ("csdp", "sdpa", "dsdp")
 
 Results = dict[str, dict[str, Run]]
@@ -128,6 +129,13 @@ def _print_summary(results: Results) -> None:
     rivals = {peer: [peer] for peer in solvers[1:] if not peer.endswith(AT_DEFAULT)}
     if len(compiled := [peer for peer in solvers if peer in _COMPILED_PEERS]) > 1:
         rivals["fastest of " + ", ".join(compiled)] = compiled
+    if "csdp" in solvers:
+        pairs = [(runs["gpuipm"].seconds, runs["csdp"].seconds) for runs in results.values()]
+        short = [ours / theirs for ours, theirs in pairs if theirs < _SHORT_SECONDS]
+        harness.print_heading(
+            f"problems of under {_SHORT_SECONDS} s in csdp", "geometric mean ratio"
+        )
+        harness.print_row([len(short), harness.geometric_mean(short)])
     harness.print_heading(
         "against", f"problems of {LONG_SECONDS} s or more", "geometric mean ratio",
         "worst ratio", "worst excess on the others, s",

@@ -1,6 +1,7 @@
 """Fixtures that run one test body on the CPU, on the stand-in for CuPy, and on a real GPU."""
 
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pytest
 from gpuipm.backend import selection
 from gpuipm.backend.costs import Rates, Work
 from gpuipm.backend.selection import choose_backend
+from gpuipm.sdp import small
 from tests.cuda import emulator, stand_in
 
 
@@ -37,6 +39,18 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture(autouse=True)
 def _cpu_by_default(monkeypatch):
     monkeypatch.setenv("GPUIPM_BACKEND", "cpu")
+
+
+@pytest.fixture(autouse=True)
+def _general_methods_by_default(monkeypatch):
+    """Tests' problems are small, and would otherwise reach little but the compiled steps."""
+    monkeypatch.setattr(small, "_solves_before", 0 if os.environ.get("WARM") else math.inf)
+
+
+@pytest.fixture
+def warm(monkeypatch):
+    """As in a process that has already solved some small problems."""
+    monkeypatch.setattr(small, "_solves_before", 0)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ LAYERS = {
     "sdp": [
         "solve",
         "plan",
-        "prepared diagnosis",
+        "prepared small diagnosis",
         "methods",
         "equations",
         "model",
@@ -30,7 +30,7 @@ LAYERS = {
         "equilibration",
         "data result options",
     ],
-    "sdp.methods": ["cost_model", "primal_dual barrier splitting low_rank", "tracker"],
+    "sdp.methods": ["cost_model compact", "primal_dual barrier splitting low_rank", "tracker"],
     "flow": [
         "solve",
         "methods crossover",

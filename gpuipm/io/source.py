@@ -36,6 +36,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+#: A file up to this size is read sooner than the limits on memory are.
+_TRIFLE = 2**16
 #: What word processors make of blanks and minus signs, and marks left by joining files.
 _TYPOGRAPHY = {"\u00a0": " ", "\u2212": "-", "\ufeff": ""}
 
@@ -59,13 +61,15 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def _gather(path: FilePath, stream: IO[bytes], packed: IO[bytes] | None) -> bytes:
-    content, room = io.BytesIO(), largest_content()
+    content, room = io.BytesIO(), 0
     while piece := stream.read(_READ):
         content.write(piece)
         if content.tell() == len(piece):
             credit = _MAT_CREDIT if piece.startswith(b"MATLAB") else 1
         size = content.tell()
-        check_size(path, size, size if packed is None else credit * packed.tell(), room)
+        if size > _TRIFLE:
+            room = room or largest_content()
+            check_size(path, size, size if packed is None else credit * packed.tell(), room)
     return content.getvalue()
 
 

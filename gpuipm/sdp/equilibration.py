@@ -15,6 +15,8 @@ from gpuipm.sdp.data.layout import CallerLayout
 
 #: Each sweep about halves the logarithm of what imbalance is left.
 _SWEEPS = 12
+#: They end once every variable has a coefficient within this share of the largest in its row.
+_BALANCED = 0.8
 
 
 class Equilibration:
@@ -79,7 +81,10 @@ def _ruiz(count: int, row: Array, first: Array, second: Array, value: Array) -> 
         sizes /= tops[row]
         np.maximum.at(reach, first, sizes)
         np.maximum.at(reach, second, sizes)
-        units /= np.sqrt(np.where(reach > 0, reach, 1.0))
+        reach[reach == 0] = 1.0
+        if reach.min(initial=1.0) > _BALANCED:
+            break
+        units /= np.sqrt(reach)
     exponents = np.log2(units)
     return 2.0 ** np.round(exponents - exponents.sum() / max(1, count))
 

@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from gpuipm.backend import Backend
+from gpuipm.backend import CPU, Backend
 from gpuipm.errors import InputError
 from gpuipm.progress import Monitor, StopReason
-from gpuipm.sdp.certificate import Verdict
+from gpuipm.sdp import small
+from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, Verdict
 from gpuipm.sdp.certificate.factored import judge
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.equilibration import Equilibration
@@ -46,12 +47,13 @@ def follow_plan(
 ) -> Attempt:
     """The first proof; or the smallest error, once attempts run out or the caller stops them."""
     best: Attempt | None = None
+    is_small = engine is CPU and small.suits(form, options) and small.take_turn()
     # A finer aim takes another path. If that ends worse than the usual one promises, take that too.
     aim = min(options.aim or options.tol, options.tol)
     for target in (aim, max(options.tol, DEFAULT_TOL)) if aim < DEFAULT_TOL else (aim,):
         if best is not None and best.verdict.error <= target:
             break
-        for attempt in _attempts(form, engine, monitor, options, target):
+        for attempt in _attempts(form, engine, monitor, options, target, is_small=is_small):
             if attempt.verdict.is_proof:
                 return attempt
             if best is None or attempt.verdict.error < best.verdict.error:
@@ -63,15 +65,26 @@ def follow_plan(
 
 
 def _attempts(
-    form: Form, engine: Backend, monitor: Monitor[SDPIteration], options: Options, aim: float
+    form: Form,
+    engine: Backend,
+    monitor: Monitor[SDPIteration],
+    options: Options,
+    aim: float,
+    *,
+    is_small: bool,
 ) -> Iterator[Attempt]:
-    """The low-rank method where it applies; then every step, on each version of the problem."""
+    """Compiled steps or low rank where they apply; then every step, on each version."""
     method = options.method
     if method == "low-rank" and not has_fixed_diagonal(form):
         raise InputError(
             "low-rank needs one real block, with a constraint for each diagonal entry that "
             "fixes it above zero, and nothing else: use 'auto'"
         )
+    is_spent = False
+    for found in small.verdicts(form, monitor, options.tol, aim) if is_small else ():
+        yield (attempt := Attempt("primal-dual", *found))
+        # Only rounding stops them so near, and it would stop the same steps on the same data.
+        is_spent = is_spent or attempt.verdict.error <= NEAR_OPTIMAL_TOL
     budget = cost_model.low_rank_budget(form) if method == "auto" else 0.0
     if budget or method == "low-rank":
         answer, reason = solve_low_rank(form, engine, monitor, aim, budget or math.inf)
@@ -79,6 +92,8 @@ def _attempts(
         if method == "low-rank":
             return
     for count, prepared in enumerate(_versions(form, engine, options, aim)):
+        if is_spent and prepared.form is form:
+            continue
         for name, run in _steps(prepared, monitor, options, is_first=not count):
             with monitor.restating(SDPIteration.exchanged if prepared.is_dualised else lambda r: r):
                 outcome = run()

@@ -102,12 +102,9 @@ class Prepared:
         checker = Checker(self._problem, self._scales, self._home, self._cliques)
         y_ray = outcome.y_ray and replace(outcome.y_ray, S=self._either.adjoint(outcome.y_ray.y))
         rays = (outcome.X_ray, y_ray) if self.is_dualised else (y_ray, outcome.X_ray)
-        for ray, check in zip(rays, (checker.y_ray, checker.X_ray), strict=True):
-            verdict = check(self._restore(ray, ray=True)) if ray else None
-            if verdict and checker.holds_in_any_units(verdict):
-                return verdict
-        point = self._restore(outcome.point or self._either.zero_point(), ray=False)
-        return checker.solution(point, tol)
+        proof = checker.first_ray(*(self._restore(ray, ray=True) if ray else None for ray in rays))
+        point = outcome.point or self._either.zero_point()
+        return proof or checker.solution(self._restore(point, ray=False), tol)
 
     def growth(self, outcome: Outcome) -> tuple[float, float]:
         """How many times larger than the data suggest the last y and the last X were."""

@@ -70,6 +70,11 @@ class TieredLoop(Loop):
             self._seconds_left -= time.perf_counter() - start
 
 
+def is_warm() -> bool:
+    """Whether another loop is likely to cost only the reading of a file."""
+    return Loop.cache_is_filled
+
+
 def _is_large(value: Any) -> bool:
     if isinstance(value, tuple):
         return any(map(_is_large, value))

@@ -11,9 +11,11 @@ import scipy.sparse
 from gpuipm.backend import CPU, Array
 from gpuipm.errors import InputError
 from gpuipm.inputs import require_finite
-from gpuipm.interfaces.conic.forms import DualForm, Program, Values, smaller_form
+from gpuipm.interfaces.conic.forms import DualForm, PrimalForm, Program, Values, smaller_form
 from gpuipm.interfaces.conic.slacks import Cones
 from gpuipm.memory import require_host_memory
+from gpuipm.progress import StopReason
+from gpuipm.sdp import small
 from gpuipm.sdp.certificate import Checker
 from gpuipm.sdp.data.form import Solution
 from gpuipm.sdp.data.problem import problem_of
@@ -34,6 +36,8 @@ _ALIASES = {
 #: Variables are good to about the root of the tolerance, and modellers read them. So where an
 #: iteration is this cheap, the solver aims for the fine tolerance, and settles for the usual.
 _FINE_TOL, _CHEAP = 1e-10, 1e7
+#: With compiled steps of at most this many operations, reducing a program costs more than it saves.
+_TINY = 5e6
 #: What converting a program and its answer takes for each row.
 _BYTES_PER_ROW = 120
 
@@ -81,9 +85,13 @@ def program_of(c: Array, P: Any, A: Any, b: Array, zero: int, cones: Cones) -> P
     is_idle[zero : zero + cones.nonnegative] = b[zero : zero + cones.nonnegative] == np.inf
     if is_idle.any():
         A, b = A.multiply(~is_idle[:, None]), np.where(is_idle, 1.0, b)
-    M = scipy.sparse.hstack(
-        [scipy.sparse.csc_array(b[:, None]), -scipy.sparse.csc_array(A)]
-    ).tocsr()
+    A, rows = scipy.sparse.csc_array(A), np.flatnonzero(b)
+    parts = (
+        np.append(b[rows], -A.data),
+        np.append(rows, A.indices),
+        np.append(0, A.indptr + len(rows)),
+    )
+    M = scipy.sparse.csc_array(parts, (len(b), 1 + A.shape[1])).tocsr()
     M.sum_duplicates()
     M.eliminate_zeros()
     P = None if P is None or not P.count_nonzero() else scipy.sparse.csr_array((P + P.T) / 2)
@@ -99,19 +107,37 @@ def program_of(c: Array, P: Any, A: Any, b: Array, zero: int, cones: Cones) -> P
 
 def solve_program(program: Program, options: Mapping[str, Any]) -> Answer:
     """Solve with these options of `solve_sdp`."""
+    cones, m = program.cones, len(program.c)
+    is_plain = not (cones.second_order or cones.exponential) and program.P is None
+    is_tiny = is_plain and (cones.count + program.equalities.shape[0] + m) * m * m <= _TINY
+    given = DualForm(program) if is_tiny and small.are_in_use() else None
+    if given is not None and small.suits(given.form, Options(**options)):
+        answer = _solve_form(program, None, given, options)
+        is_settled = answer.is_accurate or answer.values.infeasible or answer.values.unbounded
+        if is_settled or answer.result.stop_reason is not StopReason.STALLED:
+            return answer
     reduction = _Reduction(program)
-    converted, tol = smaller_form(reduction.program), options.get("tol", DEFAULT_TOL)
-    problem = problem_of(converted.form)
+    return _solve_form(program, reduction, smaller_form(reduction.program), options)
+
+
+def _solve_form(
+    program: Program,
+    reduction: "_Reduction | None",
+    converted: DualForm | PrimalForm,
+    options: Mapping[str, Any],
+) -> Answer:
+    problem, tol = problem_of(converted.form), options.get("tol", DEFAULT_TOL)
     aim = _FINE_TOL if "tol" not in options and iteration_work(converted.form) < _CHEAP else tol
+    is_verbatim = (
+        isinstance(converted, DualForm)
+        and (reduction is None or reduction.program is program)
+        and not converted.form.complex_blocks
+    )
 
     def solve(enough: float) -> Answer:
         result = solve_with(problem, Options(**{**options, "tol": enough, "aim": aim}))
-        values, error = reduction.restore(converted.values(result)), max(map(abs, result.errors))
-        is_verbatim = (
-            isinstance(converted, DualForm)
-            and reduction.program is program
-            and not converted.form.complex_blocks
-        )
+        values, error = converted.values(result), max(map(abs, result.errors))
+        values = values if reduction is None else reduction.restore(values)
         if not (is_verbatim or values.infeasible or values.unbounded):
             error = _error(program, values)
         pull = 0.0 if program.P is None else program.P @ values.x

@@ -55,13 +55,13 @@ class Cones:
 
         Its columns are the cones' rows, and then any free variables.
         """
-        stacked, starts = stacked.tocsc(), self.starts
-        outside = np.r_[self.nonnegative : starts[0], starts[-1] : stacked.shape[1]]
-        columns = Columns.of(stacked[:, outside], self.second_order, self.exponential)
-        found = stacked.tocoo()
-        inside = (found.col < self.nonnegative) | (
-            (found.col >= starts[0]) & (found.col < starts[-1])
-        )
+        found, starts, width = stacked.tocsc().tocoo(), self.starts, stacked.shape[1]
+        outside = np.r_[self.nonnegative : starts[0], starts[-1] : width]
+        number = np.full(width, -1)
+        number[outside] = np.arange(len(outside))
+        inside = number[found.col] < 0
+        listed = found.row[~inside], number[found.col[~inside]], found.data[~inside]
+        columns = Columns.listed(len(outside), *listed, self.second_order, self.exponential)
         matrix, at, value = (
             a[inside & (found.data != 0)] for a in (found.row, found.col, found.data)
         )

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuipm.backend.arrays import Array, run_starts, to_host
+from gpuipm.backend.cpu.compiled import is_warm
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error, replacing, write_rows
 from gpuipm.io.notes import Notes
@@ -23,8 +24,9 @@ from gpuipm.sdp.data.problem import SDP, problem_of
 
 #: What an entry takes while the file is checked.
 _BYTES_PER_ENTRY = 160
-#: From this size the compiled scanner saves more than loading Numba costs.
-_SCANNER_BYTES = 10**7
+#: From this size the compiled scanner saves more than loading Numba costs; or from the second,
+#: if that is loaded already.
+_SCANNER_BYTES, _LOADED_SCANNER_BYTES = 10**7, 5000
 _SECTION = re.compile(r"\*(INTEGER|RANK1)[ \t]*$", re.MULTILINE)
 #: Two copies of a mirrored entry may differ by this share, which is rounding.
 _MIRROR_TOL = 1e-12
@@ -81,7 +83,8 @@ def read_sparse(path: FilePath, text: str, header: Header, notes: Notes) -> SDP:
 
 
 def _load(path: FilePath, text: str, header: Header) -> Entries:
-    is_large, tables = len(text) >= _SCANNER_BYTES, [(np.zeros((0, 4), np.int64), np.zeros(0))]
+    is_large = len(text) >= (_LOADED_SCANNER_BYTES if is_warm() else _SCANNER_BYTES)
+    tables = [(np.zeros((0, 4), np.int64), np.zeros(0))]
     for first, piece in pieces(text, header.last_line.end):
         tables.append(_load_quickly(piece, is_large) or _load_carefully(path, first, piece))
     indices = (np.concatenate([table[0][:, i] for table in tables]) - 1 for i in range(4))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module, sum_by
 from gpuipm.sdp.data.cliques import Cliques
 from gpuipm.sdp.data.form import Form, Solution
-from gpuipm.sdp.data.layout import Layout
+from gpuipm.sdp.data.layout import Group, Layout
 from gpuipm.sdp.data.maps import CallerMaps
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.equilibration import Equilibration
@@ -147,6 +148,13 @@ class Checker:
             verdict, status=SDPStatus.DUAL_INFEASIBLE, objective=math.inf, dual_objective=math.inf
         )
 
+    def first_ray(self, y_ray: Solution | None, X_ray: Solution | None) -> Verdict | None:
+        """What the first of these proves, if either is a ray in any units."""
+        for ray, check in ((y_ray, self.y_ray), (X_ray, self.X_ray)):
+            if ray and (verdict := check(ray)) and self.holds_in_any_units(verdict):
+                return verdict
+        return None
+
     def holds_in_any_units(self, ray: Verdict) -> bool:
         """Whether a ray is one also once the variables are equilibrated.
 
@@ -159,6 +167,10 @@ class Checker:
         check = checker.y_ray if ray.status is SDPStatus.PRIMAL_INFEASIBLE else checker.X_ray
         return check(point) is not None
 
+    @cached_property
+    def _groups(self) -> list[Group]:
+        return Layout(self._maps.layout, self._maps.layout.cone).groups
+
     def _agreeing(self, point: Solution) -> Solution:
         """With X's pieces made parts of one matrix."""
         return replace(point, X=point.X[self._cliques.owner]) if self._cliques else point
@@ -168,7 +180,7 @@ class Checker:
         backend, layout, worst = self._backend, self._maps.layout, 0.0
         if not backend.xp.isfinite(flat).all():
             return math.inf
-        for group in Layout(layout, layout.cone).groups:
+        for group in self._groups:
             stack = flat[layout.stack_positions(backend.xp, group.members)]
             if margin:
                 stack -= margin * backend.xp.eye(group.order)

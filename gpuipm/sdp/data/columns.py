@@ -33,11 +33,20 @@ class Columns:
     ) -> "Columns":
         """From a SciPy matrix whose first row is the cost, and whose others are F."""
         entries = stacked.tocsr().tocoo()
-        row, column = entries.row.astype(np.int64) - 1, entries.col.astype(np.int64)
-        cost, used = np.zeros(stacked.shape[1]), (row >= 0) & (entries.data != 0)
-        cost[column[row < 0]] = entries.data[row < 0]
+        listed = entries.row, entries.col, entries.data
+        return cls.listed(stacked.shape[1], *listed, lengths, exponential)
+
+    @classmethod
+    def listed(
+        cls, count: int, row: Array, column: Array, value: Array,
+        lengths: Sequence[int] | Array, exponential: int,
+    ) -> "Columns":  # fmt: skip
+        """As `of`, from the entries of a matrix with this many columns."""
+        row, column = row.astype(np.int64) - 1, column.astype(np.int64)
+        cost, used = np.zeros(count), np.flatnonzero((row >= 0) & (value != 0))
+        cost[column[row < 0]], used = value[row < 0], used[np.argsort(row[used], kind="stable")]
         lengths = np.array(lengths, np.int64)
-        return cls(cost, row[used], column[used], entries.data[used], lengths, exponential)
+        return cls(cost, row[used], column[used], value[used], lengths, exponential)
 
     def __len__(self) -> int:
         return len(self.cost)

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from gpuipm.backend import Array, Backend
+from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.model.model import Model, Point
 
 #: A dual residual this small beside S and C is rounding, and not worth a matrix product.
@@ -48,12 +50,38 @@ class Measures:
     y_ray_error: float
     X_ray_error: float
 
+    @classmethod
+    def of(
+        cls,
+        scales: Scales,
+        values: tuple[float, float, float],
+        residuals: tuple[float, float, float],
+        growth: float = 1.0,
+        **others: float,
+    ) -> "Measures":
+        """From the objectives and <X, S>; and |r_p|, that in the scales' units, and |R_d|."""
+        (p, d, gap), (primal, unit_primal, dual) = values, residuals
+        worst_gap, x_size, c_size = max(abs(d - p), gap), scales.least_x or 1.0, scales.max_c or 1.0
+        return cls(
+            objective=p,
+            dual_objective=d,
+            complementarity=gap,
+            primal_error=primal / (growth * (1 + scales.max_b)),
+            dual_error=dual / (1 + scales.max_c),
+            gap_error=worst_gap / (1 + abs(p) + abs(d)),
+            relative_dual=dual / c_size,
+            relative_gap=worst_gap / (x_size * c_size + abs(p) + abs(d)),
+            primal_residual=unit_primal,
+            growth=growth,
+            **others,
+        )
+
     @property
     def dimacs_error(self) -> float:
         """The largest DIMACS error."""
         return max(self.primal_error, self.dual_error, self.gap_error)
 
-    @property
+    @cached_property
     def error(self) -> float:
         """What must be within the tolerance before a method stops."""
         residual = max(self.primal_residual / self.growth, self.relative_dual) / _SLACK
@@ -78,21 +106,13 @@ def measure(model: Model, point: Point) -> tuple[Residuals, Measures]:
     p, d = p - half + model.offset, d + half + model.offset
     # Where P y is larger than b, it is what the residual is to be measured against.
     growth = max(1.0, (1 + pull_size) / (1 + scales.max_b))
-    x_size, c_size = scales.least_x or 1.0, scales.max_c or 1.0
-    worst_gap, dual_residual = max(abs(d - p), gap), math.hypot(R_d, r_f)
     y_ray_error = (ray + pulled) * scales.least_x / fall if fall > 0 else math.inf
     if y_ray_error < _LIKELY_RAY and _is_exact_ray(model, point.y):
         y_ray_error = 0.0
-    measures = Measures(
-        objective=p,
-        dual_objective=d,
-        complementarity=gap,
-        primal_error=r_p / (growth * (1 + scales.max_b)),
-        dual_error=dual_residual / (1 + scales.max_c),
-        gap_error=worst_gap / (1 + abs(p) + abs(d)),
-        relative_dual=dual_residual / c_size,
-        relative_gap=worst_gap / (x_size * c_size + abs(p) + abs(d)),
-        primal_residual=unit_r_p,
+    measures = Measures.of(
+        scales,
+        (p, d, gap),
+        (r_p, unit_r_p, math.hypot(R_d, r_f)),
         growth=growth,
         y_norm=y_norm,
         y_ray_error=y_ray_error,

@@ -29,16 +29,13 @@ from gpuipm.sdp.methods.primal_dual.iterate import (
     lowest_rates,
     moved,
     scalings_at,
+    share_of_step,
 )
 from gpuipm.sdp.methods.primal_dual.start import balanced_start
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import Measures, Residuals, measure
 from gpuipm.sdp.model.model import Breakdown, Model, Point, plus
 from gpuipm.sdp.result import SDPIteration
-
-#: Steps go this share of the way to the boundary: the first after short steps, the second
-#: after full ones.
-_CAUTIOUS, _BOLD = 0.9, 0.99
 
 
 def solve_homogeneous(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
@@ -102,7 +99,7 @@ def _step(
         raise Breakdown
     d_kappa = kappa_target - kappa * theta
     longest = longest_step(theta + min(rates), theta, d_kappa / kappa)
-    step = min(1.0, (_CAUTIOUS + (_BOLD - _CAUTIOUS) * reach) * longest)
+    step = min(1.0, share_of_step(reach) * longest)
     return _move(model, point, direction, step, theta, kappa, d_kappa)
 
 

@@ -6,10 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gpuipm.backend import Array
+from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL
 from gpuipm.sdp.cones.base import Scaling
 from gpuipm.sdp.model.measures import Measures
 from gpuipm.sdp.model.model import Breakdown, Model, Move, Point, plus
 
+#: Steps go this share of the way to the boundary: the first after short steps, the second
+#: after full ones.
+_CAUTIOUS, _BOLD = 0.9, 0.99
+#: For `least_centring`.
+_SHORT_STEP, _CAREFUL = 0.9, 0.25
 _RESIDUAL_SHARE = 0.05
 #: Until the end, the primal residual need only stay this far ahead of the gap.
 _RESIDUAL_LEAD = 1e-3
@@ -65,6 +71,20 @@ def lowest_rates(model: Model, pairs: Sequence[tuple[Any, Any]], *others: Any) -
 def longest_step(*rates: float) -> float:
     """To the nearest boundary."""
     return -1 / min(rates) if min(rates) < 0 else math.inf
+
+
+def least_centring(measures: Measures, steps: tuple[float, float]) -> float:
+    """The share of the gap and the residuals to leave, if the equations are ill-conditioned.
+
+    Short steps near the optimum then suggest that there is no interior. Removing the residuals
+    faster than the gap would drive y or X beyond float64's reach.
+    """
+    return _CAREFUL if min(steps) < _SHORT_STEP and measures.error < NEAR_OPTIMAL_TOL else 0.0
+
+
+def share_of_step(reach: float) -> float:
+    """How much of the way to the boundary to go, after a predictor that got this far."""
+    return _CAUTIOUS + (_BOLD - _CAUTIOUS) * reach
 
 
 def moved(model: Model, point: Point, direction: Point, primal: float, dual: float) -> Iterate:

@@ -7,6 +7,7 @@ import numpy as np
 from gpuipm.backend import Array
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.cones.base import Prediction, Scaling
+from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.equations.newton import NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
@@ -18,15 +19,13 @@ from gpuipm.sdp.methods.primal_dual.iterate import (
     lowest_rates,
     moved,
     scalings_at,
+    share_of_step,
 )
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import Measures, Residuals, measure
 from gpuipm.sdp.model.model import Breakdown, Model
 from gpuipm.sdp.result import SDPIteration
 
-#: Steps go this share of the way to the boundary: the first after short steps, the second
-#: after full ones.
-_CAUTIOUS, _BOLD = 0.9, 0.99
 #: S starts this far above the data. Where the primal has no interior, y must grow without
 #: bound, and the gap stalls near 1 / |y|; a large S lets y start large. It costs about one step.
 _SLACK_MARGIN = 500
@@ -75,7 +74,7 @@ def _step(
     products = (value for p in predictions for value in (p.X_dS, p.dX_dS))
     primal, dual, *sums = lowest_rates(model, [p.lowest for p in predictions], *products)
     reach = min(1.0, longest_step(primal)), min(1.0, longest_step(dual))
-    mu = _centring(measures.complementarity, sum(sums[::2]), sum(sums[1::2]), *reach) / max(
+    mu = centring(measures.complementarity, sum(sums[::2]), sum(sums[1::2]), *reach) / max(
         1, model.degree
     )
 
@@ -88,25 +87,29 @@ def _step(
 
     parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
     rates = lowest_rates(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])
-    share = _CAUTIOUS + (_BOLD - _CAUTIOUS) * min(reach)
+    share = share_of_step(min(reach))
     return moved(model, point, direction, *(min(1.0, share * longest_step(rate)) for rate in rates))
 
 
 def _start(model: Model) -> Iterate:
-    """Multiples of the identity that are likely to exceed the solution, as the theory wants."""
-    scales = model.scales
-    s = _SLACK_MARGIN * max(10.0, scales.largest_row, scales.norm_c)
-    x = [
-        max(1.0, _PRIMAL_SHARE * cone.degree / cone.count * scales.least_x) for cone in model.cones
-    ]
+    x, s = large_start(model.scales, [cone.degree / cone.count for cone in model.cones])
     return Iterate.central(model, x, [s] * len(x))
+
+
+def large_start(scales: Scales, degrees: list[float]) -> tuple[list[float], float]:
+    """Multiples of the identity that are likely to exceed the solution, as the theory wants.
+
+    X has one for each of these degrees of cones, and S one for all.
+    """
+    x = [max(1.0, _PRIMAL_SHARE * degree * scales.least_x) for degree in degrees]
+    return x, _SLACK_MARGIN * max(10.0, scales.largest_row, scales.norm_c)
 
 
 def _predict(model: Model, scalings: list[Scaling], dS: Array) -> list[Prediction]:
     return [scaling.predict(part) for scaling, part in zip(scalings, model.stacks(dS), strict=True)]
 
 
-def _centring(gap: float, X_dS: float, dX_dS: float, a: float, b: float) -> float:
+def centring(gap: float, X_dS: float, dX_dS: float, a: float, b: float) -> float:
     """Mehrotra's aim for the gap after steps a and b, with SDPT3's lower power after short ones."""
     if not gap > 0:
         return 0.0

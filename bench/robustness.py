@@ -13,6 +13,7 @@ import functools
 import importlib
 import io
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -120,22 +121,40 @@ def pepit(options: argparse.Namespace) -> None:
     sys.path.insert(0, str(options.pepit))
     examples = importlib.import_module("test_examples").TestExamplesCVXPY
     names = unittest.TestLoader().getTestCaseNames(examples)
-    harness.print_heading("solver", "tests", "passed", "seconds", "failed")
-    for solver in ("GPUIPM", "CLARABEL"):
-        seconds, failed = harness.timed(functools.partial(_failures, examples, names, solver))
-        harness.print_row([solver, len(names), len(names) - len(failed), seconds, " ".join(failed)])
+    runs = {solver: _run_examples(examples, names, solver) for solver in ("GPUIPM", "CLARABEL")}
+    harness.print_heading("solver", "tests", "passed", "median s", "median ratio", "failed")
+    for solver, (seconds, failed) in runs.items():
+        ratios = [own / peer for own, peer in zip(seconds, runs["CLARABEL"][0], strict=True)]
+        medians = map(statistics.median, (seconds, ratios))
+        harness.print_row(
+            [solver, len(names), len(names) - len(failed), *medians, " ".join(failed)]
+        )
 
 
-def _failures(examples: Any, names: Any, solver: str) -> list[str]:
+def _run_examples(examples: Any, names: Any, solver: str) -> tuple[list[float], list[str]]:
+    """The solver's time on each, from CVXPY's matrices to its answer; and the tests that fail."""
     import cvxpy
+    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
-    solve = cvxpy.Problem.solve
+    solve, interface = cvxpy.Problem.solve, SOLVER_MAP_CONIC[solver]
+    solve_data, failed = interface.solve_via_data, []
+    seconds: list[float] = []
+
+    def timed(*arguments: Any, **options: Any) -> Any:
+        taken, answer = harness.timed(functools.partial(solve_data, *arguments, **options))
+        seconds[-1] += taken
+        return answer
+
     with (
         mock.patch.object(cvxpy.Problem, "solve", lambda self, **_: solve(self, solver=solver)),
+        mock.patch.object(interface, "solve_via_data", timed),
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(action="ignore"),
     ):
-        return [name[5:] for name in names if not examples(name).run().wasSuccessful()]
+        for name in names:
+            seconds.append(0.0)
+            failed += [] if examples(name).run().wasSuccessful() else [name[5:]]
+    return seconds, failed
 
 
 PARTS = {"generated": generated, "files": files, "pepit": pepit}

@@ -44,7 +44,7 @@ def _cpu_by_default(monkeypatch):
 @pytest.fixture(autouse=True)
 def _general_methods_by_default(monkeypatch):
     """Tests' problems are small, and would otherwise reach little but the compiled steps."""
-    monkeypatch.setattr(small, "_solves_before", 0 if os.environ.get("WARM") else math.inf)
+    monkeypatch.setattr(small, "_solves_before", math.inf)
 
 
 @pytest.fixture

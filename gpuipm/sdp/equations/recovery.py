@@ -51,6 +51,11 @@ class Factorizer:
         self._rows: DenseRows | None = None
 
     @property
+    def is_strained(self) -> bool:
+        """Whether H has been too ill-conditioned for a plain factor."""
+        return self._rows is not None or self._shift > 0
+
+    @property
     def spare_work(self) -> float:
         """The operations that a more accurate scaling is worth."""
         if self._rows is not None:

@@ -25,6 +25,7 @@ from gpuipm.sdp.equations.recovery import Factorizer
 from gpuipm.sdp.methods.primal_dual.iterate import (
     Iterate,
     allowed_error,
+    least_centring,
     longest_step,
     lowest_rates,
     moved,
@@ -81,7 +82,8 @@ def _step(
     *rates, theta = lowest_rates(model, [p.lowest for p in predictions], theta)
     d_kappa = -kappa - kappa * theta
     reach = min(1.0, longest_step(*rates, theta, d_kappa / kappa))
-    sigma = (1 - reach) ** 3
+    least = least_centring(measures, iterate.steps) if factorizer.is_strained else 0.0
+    sigma = max((1 - reach) ** 3, least)
 
     target = model.join([prediction.corrector(sigma * mu) for prediction in predictions]) - point.X
     del predictions

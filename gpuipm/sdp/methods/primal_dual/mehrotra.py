@@ -15,6 +15,7 @@ from gpuipm.sdp.methods.primal_dual.feasibility import waive_trivial_side, zero_
 from gpuipm.sdp.methods.primal_dual.iterate import (
     Iterate,
     allowed_error,
+    least_centring,
     longest_step,
     lowest_rates,
     moved,
@@ -74,14 +75,14 @@ def _step(
     products = (value for p in predictions for value in (p.X_dS, p.dX_dS))
     primal, dual, *sums = lowest_rates(model, [p.lowest for p in predictions], *products)
     reach = min(1.0, longest_step(primal)), min(1.0, longest_step(dual))
-    mu = centring(measures.complementarity, sum(sums[::2]), sum(sums[1::2]), *reach) / max(
-        1, model.degree
-    )
+    aim = centring(measures.complementarity, sum(sums[::2]), sum(sums[1::2]), *reach)
+    least = least_centring(measures, iterate.steps) if factorizer.is_strained else 0.0
+    mu = max(aim, least * measures.complementarity) / max(1, model.degree)
 
     target = model.join([prediction.corrector(mu) for prediction in predictions])
     target -= point.X
     del predictions
-    direction = system.solve(target)
+    direction = system.finish(system.estimate(target, 1 - least))
     if factorizer.note_refinements(system.refinements):
         return _step(model, factorizer, iterate, residuals, measures, tol)
 

@@ -7,9 +7,11 @@ ranks    short-step's mean sqrt(rank) beside Theorem 14's log(n)^1.5
 """
 
 import argparse
+import collections
 import contextlib
 import functools
 import math
+import statistics
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -45,36 +47,62 @@ def _solve_time(problem: Any, method: str) -> tuple[float, Any]:
 
 
 def peers(options: argparse.Namespace) -> None:
-    """Solve time only: reading the file is taken off each peer's time."""
+    """Solve time only, as medians over rounds in which the solvers take turns.
+
+    A peer that is stopped, or takes over twice the fastest one's time, sits out later rounds.
+    """
     import gpuipm
 
-    harness.print_heading("n, m", "solver", "seconds", "steps", "error", "over `auto`")
+    harness.print_heading("n, m", "solver", "runs", "seconds", "steps", "error", "over `auto`")
     with contextlib.ExitStack() as stack:
         solvers = installed_solvers(stack)
         path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "dense.dat-s"
-        for n, m in _SIZES:
-            problem = gpuipm.gallery.dense_sdp(n, m)
-            runs = {"auto": _solve_time(problem, "auto")}
+        for n, m in _SIZES[: options.sizes]:
+            gpuipm.write_sdp(path, problem := gpuipm.gallery.dense_sdp(n, m))
+            rivals, runs = list(solvers)[1:], collections.defaultdict(list)
+            for _ in range(options.runs):
+                runs["auto"].append(_our_run(problem, "auto"))
+                for name in rivals:
+                    runs[name].append(_peer_run(name, solvers[name], path, (n, m), options.timeout))
+                times = {name: runs[name][-1][0] for name in rivals}
+                limit = 2 * min(times.values(), default=0.0)
+                rivals = [name for name in rivals if times[name] < limit]
             with mock.patch("gpuipm.sdp.methods.barrier.long_step.MAINTAINED_ORDER", math.inf):
-                runs["rebuilt at each step"] = _solve_time(problem, "dual-barrier")
-            rows = {k: (t, r.iterations, max(map(abs, r.errors))) for k, (t, r) in runs.items()}
-            gpuipm.write_sdp(path, problem)
-            for name in list(solvers)[1:]:
-                if name == "qics":
-                    with contextlib.closing(harness.Worker(warm_up_qics)) as worker:
-                        run = worker.call(options.timeout, qics_dense, n, m) or Run(options.timeout)
-                elif name == "dsdp":  # Its own start lies outside its default bound on y here.
-                    run = dsdp(path, options.timeout, "-boundy", "1e10")
-                else:
-                    run = solvers[name](path, options.timeout)
-                seconds = run.solve_seconds
-                if name == "csdp" and run.seconds < options.timeout:
-                    seconds = run.seconds - csdp_reading_seconds(path)
-                rows[name] = seconds, run.iterations, run.error
-            for name, (seconds, steps, error) in rows.items():
-                cells = [seconds, steps, f"{error:.0e}", seconds / rows["auto"][0]]
+                runs["rebuilt at each step"].append(_our_run(problem, "dual-barrier"))
+            ours = statistics.median(run[0] for run in runs["auto"])
+            for name, own in runs.items():
+                seconds, (_, steps, error) = statistics.median(run[0] for run in own), own[0]
+                cells = [seconds, steps, f"{error:.0e}", seconds / ours]
                 stopped = [f"stopped after {options.timeout:g}, with reading", "", "", ""]
-                harness.print_row([f"{n}, {m}", name, *(stopped if math.isnan(seconds) else cells)])
+                row = [f"{n}, {m}", name, len(own)]
+                harness.print_row([*row, *(stopped if seconds == math.inf else cells)])
+
+
+def _our_run(problem: Any, method: str) -> tuple[float, int, float]:
+    import gpuipm
+
+    gpuipm.solve_sdp(problem, method=method, max_iterations=2)  # This loads any compiled loop.
+    seconds, result = harness.timed(lambda: gpuipm.solve_sdp(problem, method=method))
+    if result.status != "optimal":
+        raise SystemExit(f"{method} did not reach 1e-7: {result}")
+    return seconds, result.iterations, max(map(abs, result.errors))
+
+
+def _peer_run(
+    name: str, solver: Any, path: Path, shape: tuple[int, int], limit: float
+) -> tuple[float, int, float]:
+    """The seconds, which are infinite if it was stopped; the steps; and the error."""
+    if name == "qics":
+        with contextlib.closing(harness.Worker(warm_up_qics)) as worker:
+            run = worker.call(limit, qics_dense, *shape) or Run(limit)
+    elif name == "dsdp":  # Its own start lies outside its default bound on y here.
+        run = dsdp(path, limit, "-boundy", "1e10")
+    else:
+        run = solver(path, limit)
+    seconds = run.solve_seconds
+    if name == "csdp" and run.seconds < limit:
+        seconds = run.seconds - csdp_reading_seconds(path)
+    return math.inf if math.isnan(seconds) else seconds, run.iterations, run.error
 
 
 def methods(options: argparse.Namespace) -> None:
@@ -125,6 +153,8 @@ def main() -> None:
     parts = {part.__name__: part for part in (peers, methods, memory, ranks)}
     parser = harness.parser_for(__doc__, parts)
     parser.add_argument("--timeout", type=float, default=600, help="seconds a run")
+    parser.add_argument("--runs", type=int, default=5, help="for peers")
+    parser.add_argument("--sizes", type=int, default=len(_SIZES), help="for peers, how many")
     harness.run_parts(parser, parts)
 
 

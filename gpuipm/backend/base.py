@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -184,6 +185,15 @@ class Backend(ABC):
         Each A_j is symmetric. This is cheapest when V is the narrower of the two. Saying that G
         is lower `triangular` may save half of its product. All three may be float32.
         """
+
+    def inner_products(self, stacks: Array, X: Array) -> Array:
+        """<A_j, X>, for symmetric float64 A_j of shape (m, k, n, n)."""
+        return self.matmul(stacks.reshape(len(stacks), X.size), X.reshape(-1))
+
+    def combination(self, stacks: Array, y: Array) -> Array:
+        """sum y_j A_j for such A_j, exactly symmetric."""
+        rows = stacks.reshape(len(stacks), math.prod(stacks.shape[1:]))
+        return self.symmetrize(self.matmul(rows.T, y).reshape(stacks.shape[1:]))
 
     @abstractmethod
     def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:

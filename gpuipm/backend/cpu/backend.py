@@ -42,6 +42,9 @@ _SMALL_PRODUCT = 64**3
 _TILED_ORDER = 200
 #: Entries in one chunk of a stacked product: enough to keep BLAS busy, few enough for a cache.
 _CHUNK_ENTRIES = 2**18
+#: Compiled loops read half of symmetric matrices once they have too many entries for the cache; and
+#: multiply them by up to this many columns.
+_HALVED_ENTRIES, _NARROW = 2**23, 8
 _WORKSPACE_BYTES = 2**27
 #: Up to this many products of entries are quick enough without a compiled loop.
 _FEW_PAIRS = 5000
@@ -82,6 +85,17 @@ def _is_batch(matrices: Array, most: int = _SMALL_ORDER) -> bool:
 def _fills_lanes(matrices: Array, most: int) -> bool:
     is_many = _is_batch(matrices, most) and len(matrices) >= _LANES_COUNT
     return is_many and matrices.size >= _LANES_ENTRIES and matrices.dtype == np.float64
+
+
+def _is_worth_halving(stacks: Array) -> bool:
+    is_large = stacks.size >= _HALVED_ENTRIES and stacks.shape[-1] >= _TILED_ORDER
+    return is_large and stacks.shape[1] == 1 and stacks.flags.c_contiguous
+
+
+def _by_triangles() -> Any:
+    from gpuipm.backend.cpu.lanes import triangles  # This loads Numba.
+
+    return triangles
 
 
 def _aligned(shape: tuple[int, ...]) -> Array:
@@ -194,8 +208,8 @@ class CpuBackend(Backend):
 
     def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
         if _fills_lanes(matrices, _SMALL_ORDER):
-            lower = _in_lanes().cholesky(matrices)
-        elif _is_batch(matrices) or not matrices.size:
+            return _in_lanes().cholesky(matrices)
+        if _is_batch(matrices) or not matrices.size:
             try:
                 lower = np.linalg.cholesky(matrices)
             except np.linalg.LinAlgError:
@@ -285,12 +299,15 @@ class CpuBackend(Backend):
             return np.ascontiguousarray(transposed(v) @ stacks @ g)
         out = np.empty((m, k, r, s), stacks.dtype)
         trmm = blas.strmm if out.dtype == np.float32 else blas.dtrmm
+        is_narrow = r <= _NARROW and _is_worth_halving(stacks)
         step = max(1, _CHUNK_ENTRIES // (n * r))
         for block in range(k):
             for start in range(0, m, step):
-                # The matrices are piled into one tall one, so that both products are large.
-                tall = stacks[start : start + step, block].reshape(-1, n)
-                half = transposed(self.matmul(tall, v[block]).reshape(-1, n, r))
+                own = stacks[start : start + step, block]
+                if is_narrow:
+                    half = _by_triangles().products(own, v[block]).astype(out.dtype, copy=False)
+                else:  # The matrices are piled into one tall one, so that both products are large.
+                    half = transposed(self.matmul(own.reshape(-1, n), v[block]).reshape(-1, n, r))
                 target = out[start : start + step, block]
                 if k == 1 and triangular:
                     target[...] = half
@@ -302,6 +319,16 @@ class CpuBackend(Backend):
                 else:
                     target[...] = self.matmul(rows, g[block]).reshape(target.shape)
         return out
+
+    def inner_products(self, stacks: Array, X: Array) -> Array:
+        if _is_worth_halving(stacks):
+            return _by_triangles().inner_products(stacks[:, 0], X[0])
+        return super().inner_products(stacks, X)
+
+    def combination(self, stacks: Array, y: Array) -> Array:
+        if _is_worth_halving(stacks):
+            return _by_triangles().combination(stacks[:, 0], y)[None]
+        return super().combination(stacks, y)
 
     def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
         if rows.size and len(out) > panels.PANEL:

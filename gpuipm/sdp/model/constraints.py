@@ -142,7 +142,7 @@ class Constraints:
         if self.sparse is not None:
             out += backend.sparse_matmul(self.sparse.forward, stack.reshape(-1))
         if self.dense is not None:
-            out[self.dense.rows] += backend.matmul(self.dense.matrix, stack.reshape(-1))
+            out[self.dense.rows] += backend.inner_products(self.dense.stacks, stack)
 
     def adjoint(self, backend: Backend, y: Array, out: Array) -> None:
         """Write sum y_i A_i into `out`, a stack of zeros."""
@@ -150,8 +150,7 @@ class Constraints:
             flat = out.reshape(-1)
             flat[part.upper] = flat[part.lower] = part.values(backend, y)
         if self.dense is not None:
-            total = backend.matmul(self.dense.matrix.T, y[self.dense.rows])
-            out += backend.symmetrize(total.reshape(out.shape))
+            out += backend.combination(self.dense.stacks, y[self.dense.rows])
 
     @property
     def all_dense(self) -> bool:

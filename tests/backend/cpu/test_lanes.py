@@ -31,12 +31,12 @@ def test_a_nan_is_an_error():
         stacks.decompose(A, vectors=True)
 
 
-@pytest.mark.parametrize("n", [1, 5, 32])
-def test_cholesky_marks_only_the_matrices_that_fail(n):
+@pytest.mark.parametrize("n", [1, 2, 3, 5, 32])
+def test_cholesky_notices_any_one_matrix_that_fails(n):
     A = symmetric(np.random.default_rng(n), (203, n, n)) + 4 * (n + 3) * np.eye(n)
-    expected = np.linalg.cholesky(A)
-    A[3, 0, 0], A[200, -1, -1] = 0, -1
-    lower = stacks.cholesky(np.tril(A))
-    good = np.isfinite(lower[:, -1, -1])
-    assert np.flatnonzero(~good).tolist() == [3, 200]
-    np.testing.assert_allclose(lower[good], expected[good], atol=1e-13)
+    lower = stacks.cholesky(np.where(np.tri(n, dtype=bool), A, np.nan))
+    np.testing.assert_allclose(lower, np.linalg.cholesky(A), atol=1e-13)
+    for place, value in (((3, 0, 0), 0), ((202, -1, -1), -1), ((100, -1, 0), np.nan)):
+        spoiled = A.copy()
+        spoiled[place] = value
+        assert stacks.cholesky(spoiled) is None

@@ -17,7 +17,14 @@ from tests.sdp import problems
 from tests.sdp.oracle import Data
 from tests.shared_data import shared_file
 
-SHAPES = [([1, 1, 1, 1, 1, 1], 1), ([2, 2, 2], 2), ([-6], 3), ([7], 9), ([3, -4, 5, 1, 2], 11), ([30], 40)]
+SHAPES = [
+    ([1, 1, 1, 1, 1, 1], 1),
+    ([2, 2, 2], 2),
+    ([-6], 3),
+    ([7], 9),
+    ([3, -4, 5, 1, 2], 11),
+    ([30], 40),
+]
 
 
 @pytest.fixture

@@ -6,7 +6,18 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled, inner
-from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, anywhere, load, root, store, where
+from gpuipm.backend.cpu.lanes.sharing import Shared, doubles, number
+from gpuipm.backend.cpu.lanes.vectors import (
+    LANES,
+    aligned,
+    anywhere,
+    load,
+    prefetch,
+    root,
+    store,
+    transpose,
+    where,
+)
 from gpuipm.backend.cpu.threads import on_every_core
 
 _EPSILON = 2.0**-53
@@ -17,16 +28,18 @@ _THREAD_ENTRIES = 1e5
 _at = np.uintp
 
 
-def cholesky(stack: Array) -> Array:
-    """Lower factors. A matrix that is not positive gets a NaN at the end of its diagonal."""
+def cholesky(stack: Array) -> Array | None:
+    """Lower factors; or None, if some matrix is not positive."""
     stack, out, n = np.ascontiguousarray(stack), np.empty(stack.shape), stack.shape[-1]
+    checks = []
 
-    def work(share: int, shares: int) -> None:
+    def arguments(share: int, shares: int) -> tuple[Array | int, ...]:
         part = _part(len(stack), share, shares)
-        _factorize(stack[part].ravel(), out[part].ravel(), n, aligned((n + 1) * n * LANES))
+        checks.append(np.zeros(LANES))
+        return stack[part], out[part], aligned(n * n * LANES), checks[-1], n
 
-    on_every_core(work, stack.size / _THREAD_ENTRIES)
-    return out
+    _factorize(stack.size / _THREAD_ENTRIES, arguments)
+    return out if np.isfinite(checks).all() else None
 
 
 def decompose(stack: Array, *, vectors: bool) -> tuple[Array, Array]:
@@ -36,7 +49,7 @@ def decompose(stack: Array, *, vectors: bool) -> tuple[Array, Array]:
 
     def work(share: int, shares: int) -> None:
         part, room = _part(count, share, shares), [n * n] * 2 + [n] * 4
-        arrays = (array[part].ravel() for array in (stack, values, bases))
+        arrays = (each[part].ravel() for each in (stack, values, bases))
         _decompose(n, np.empty(n, np.int64), *arrays, *(aligned(size * LANES) for size in room))
 
     on_every_core(work, 10 * stack.size / _THREAD_ENTRIES)
@@ -52,34 +65,67 @@ def _part(count: int, share: int, shares: int) -> slice:
 
 @inner
 def _gather(stack: Array, first: int, n: int, A: Array) -> int:
-    """Copy lower triangles into the lanes, repeating the last to fill them. Returns how many."""
-    held = min(LANES, len(stack) // (n * n) - first)
+    """Copy matrices into the lanes, repeating the last to fill them. Returns how many."""
+    size = n * n
+    held = min(LANES, len(stack) // size - first)
+    if held == LANES and size >= LANES:
+        for e in range(0, size, LANES):
+            at = min(e, size - LANES)
+            transpose(stack, first * size + at, size, A, at * LANES, LANES)
+        return held
     for lane in range(LANES):
-        start = (first + min(lane, held - 1)) * n * n
-        for i in range(n):
-            for e in range(i * n, i * n + i + 1):
-                A[_at(e * LANES + lane)] = stack[_at(start + e)]
+        for e in range(size):
+            A[e * LANES + lane] = stack[(first + min(lane, held - 1)) * size + e]
     return held
 
 
-@compiled
-def _factorize(stack: Array, out: Array, n: int, A: Array) -> None:
+@inner
+def _scatter(A: Array, held: int, size: int, out: Array) -> None:
+    """The inverse of `_gather`."""
+    if held == LANES and size >= LANES:
+        for e in range(0, size, LANES):
+            at = min(e, size - LANES)
+            transpose(A, at * LANES, LANES, out, at, size)
+        return
+    for lane in range(held):
+        for e in range(size):
+            out[lane * size + e] = A[e * LANES + lane]
+
+
+@Shared
+def _factorize(arguments: int) -> None:
+    """A pivot that is not positive leaves a NaN in `checks`."""
+    stack, out, A = doubles(arguments, 0), doubles(arguments, 1), doubles(arguments, 2)
+    checks, n = doubles(arguments, 3), number(arguments, 4)
     for first in range(0, len(stack) // (n * n), LANES):
-        held, inverses = _gather(stack, first, n, A), n * n
+        held = _gather(stack, first, n, A)
         for j in range(n):
-            for i in range(j, n):
-                total = load(A, i * n + j)
-                for k in range(j):
-                    total -= load(A, i * n + k) * load(A, j * n + k)
-                if i == j:
-                    store(A, inverses + j, 1 / root(total))
-                store(A, i * n + j, total * load(A, inverses + j))
-        for e in range(first * n * n, (first + held) * n * n):
-            out[_at(e)] = 0.0
-        for lane in range(held):
-            for i in range(n):
-                for e in range(i * n, i * n + i + 1):
-                    out[_at((first + lane) * n * n + e)] = A[_at(e * LANES + lane)]
+            for e in range(n):  # The next matrices arrive while these are worked on.
+                prefetch(stack, (first + LANES) * n * n + (j * n + e) * LANES)
+            _eliminate(A, n, j)
+            store(checks, 0, load(checks, 0) + 0 * load(A, j * n + j))
+            for i in range(j):
+                store(A, i * n + j, 0.0)
+        _scatter(A, held, n * n, out[first * n * n :])
+
+
+@inner
+def _eliminate(A: Array, n: int, j: int) -> None:
+    """Column j of the factor. Four rows at once hide each sum's latency; the last may repeat."""
+    inverse: Any = 0.0
+    for i in range(j, n, 4):
+        a, b, c, d = i * n, min(i + 1, n - 1) * n, min(i + 2, n - 1) * n, min(i + 3, n - 1) * n
+        w, x, y, z = load(A, a + j), load(A, b + j), load(A, c + j), load(A, d + j)
+        for k in range(j):
+            own = load(A, j * n + k)
+            w, x = w - load(A, a + k) * own, x - load(A, b + k) * own
+            y, z = y - load(A, c + k) * own, z - load(A, d + k) * own
+        if i == j:
+            inverse = 1 / root(w)
+        store(A, a + j, w * inverse)
+        store(A, b + j, x * inverse)
+        store(A, c + j, y * inverse)
+        store(A, d + j, z * inverse)
 
 
 @compiled

@@ -126,6 +126,47 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @_intrinsic
+def transpose(
+    typing: Any, source: Any, start: Any, stride: Any, target: Any, at: Any, step: Any
+) -> Any:
+    """Copy a square of LANES rows, transposed. Its place and its rows' spacing count numbers."""
+
+    def rows(context: Any, builder: Any, kind: Any, array: Any, first: Any, gap: Any) -> list[Any]:
+        data = context.make_array(kind)(context, builder, array).data
+        places = (builder.add(first, builder.mul(gap, gap.type(k))) for k in range(LANES))
+        return [builder.bitcast(builder.gep(data, [p]), _VECTOR.as_pointer()) for p in places]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        held = [builder.load(p, align=8) for p in rows(context, builder, source, *arguments[:3])]
+        order = ir.VectorType(ir.IntType(32), LANES)
+        for bit in (1, 2, 4):  # Each round exchanges one bit of the row with that of the lane.
+            low = [k - bit + LANES if k & bit else k for k in range(LANES)]
+            picks = order(low), order([k + bit for k in low])
+            held = [
+                builder.shuffle_vector(held[k & ~bit], held[k | bit], picks[bool(k & bit)])
+                for k in range(LANES)
+            ]
+        for value, p in zip(held, rows(context, builder, target, *arguments[3:]), strict=True):
+            builder.store(value, p, align=8)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Start bringing a number into the cache. It need not be within the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, word = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = _declare(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, word(0), word(2), word(1)])
+
+    return types.void(array, types.intp), generate
+
+
+@_intrinsic
 def root(typing: Any, value: Any) -> Any:
     """The square root."""
     return _LANES(_LANES), lambda _, b, __, values: _llvm("sqrt")(b, *values)

@@ -1,0 +1,155 @@
+"""Passes over a stack of symmetric matrices A_j. Memory limits them, so only a triangle is read."""
+
+import math
+
+import numpy as np
+
+from gpuipm.backend.arrays import Array
+from gpuipm.backend.cpu.compiled import inner
+from gpuipm.backend.cpu.lanes.sharing import Shared, doubles, number, singles
+from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, load, prefetch, store
+
+#: A thread is worth using for this many entries.
+_THREAD_ENTRIES = 1e5
+#: Rows are fetched this far ahead.
+_AHEAD = 2
+_at = np.uintp
+
+
+def products(stack: Array, v: Array) -> Array:
+    """V'A_j in float64, of shape (m, r, n), for a V of r columns. The stack may be float32."""
+    (m, n, _), r, is_single = stack.shape, v.shape[1], stack.dtype == np.float32
+    out, padded = np.empty((m, r, n)), aligned(n * LANES).reshape(n, LANES)
+    padded[:, :r], padded[:, r:] = v, 0.0
+
+    def arguments(share: int, shares: int) -> tuple[Array | int, ...]:
+        part = slice(share * m // shares, (share + 1) * m // shares)
+        return stack[part], padded, out[part], aligned(n * LANES), n, r
+
+    (_products_of_singles if is_single else _products)(stack.size / _THREAD_ENTRIES, arguments)
+    return out
+
+
+def inner_products(stack: Array, X: Array) -> Array:
+    """<A_j, X>."""
+    (m, n, _), out, folded = stack.shape, np.empty(len(stack)), np.add(X, X.T, order="C")
+    np.fill_diagonal(folded, X.diagonal())
+
+    def arguments(share: int, shares: int) -> tuple[Array | int, ...]:
+        part = slice(share * m // shares, (share + 1) * m // shares)
+        return stack[part], folded, out[part], n
+
+    _inner_products(stack.size / _THREAD_ENTRIES, arguments)
+    return out
+
+
+def combination(stack: Array, y: Array) -> Array:
+    """sum y_j A_j."""
+    n, out, y = stack.shape[1], np.empty(stack.shape[1:]), np.ascontiguousarray(y)
+
+    def arguments(share: int, shares: int) -> tuple[Array | int, ...]:
+        return stack, y, out, n, *(round(n * math.sqrt(k / shares)) for k in (share, share + 1))
+
+    _combine(stack.size / _THREAD_ENTRIES, arguments)
+    return out
+
+
+@Shared
+def _inner_products(arguments: int) -> None:
+    """Four matrices at once, of which the last may repeat."""
+    stack, X, out = doubles(arguments, 0), doubles(arguments, 1), doubles(arguments, 2)
+    n, last = number(arguments, 3), len(out) - 1
+    for j in range(0, len(out), 4):
+        p, q, r = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = stack[j * n * n :], stack[p * n * n :], stack[q * n * n :], stack[r * n * n :]
+        w = x = y = z = 0.0
+        for i in range(n):
+            _fetch_row(a, b, c, d, i + _AHEAD, n)
+            for e in range(_at(i * n), _at(i * n + i + 1)):
+                w, x, y, z = w + a[e] * X[e], x + b[e] * X[e], y + c[e] * X[e], z + d[e] * X[e]
+        out[j], out[p], out[q], out[r] = w, x, y, z
+
+
+@Shared
+def _combine(arguments: int) -> None:
+    """For some rows, and their mirror images."""
+    stack, y, out = doubles(arguments, 0), doubles(arguments, 1), doubles(arguments, 2)
+    n, first, end, last = (
+        number(arguments, 3),
+        number(arguments, 4),
+        number(arguments, 5),
+        len(y) - 1,
+    )
+    for i in range(first, end):
+        for e in range(_at(i * n), _at(i * n + i + 1)):
+            out[e] = 0.0
+    for j in range(0, len(y), 4):
+        p, q, r = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = stack[j * n * n :], stack[p * n * n :], stack[q * n * n :], stack[r * n * n :]
+        s, t, u, v = y[j], y[p] * (p > j), y[q] * (q > p), y[r] * (r > q)
+        for i in range(first, end):
+            _fetch_row(a, b, c, d, i + _AHEAD, n)
+            for e in range(_at(i * n), _at(i * n + i + 1)):
+                out[e] += s * a[e] + t * b[e] + u * c[e] + v * d[e]
+    for i in range(first, end):
+        for column in range(i):
+            out[_at(column * n + i)] = out[_at(i * n + column)]
+
+
+@inner
+def _fetch_row(a: Array, b: Array, c: Array, d: Array, i: int, n: int) -> None:
+    """The processor would not guess where each row ends and the next starts."""
+    for e in range(i * n, i * n + i, LANES):
+        prefetch(a, e)
+        prefetch(b, e)
+        prefetch(c, e)
+        prefetch(d, e)
+
+
+@Shared
+def _products(arguments: int) -> None:
+    _multiply_all(doubles(arguments, 0), arguments)
+
+
+@Shared
+def _products_of_singles(arguments: int) -> None:
+    _multiply_all(singles(arguments, 0), arguments)
+
+
+@inner
+def _multiply_all(stack: Array, arguments: int) -> None:
+    v, out, sums = doubles(arguments, 1), doubles(arguments, 2), doubles(arguments, 3)
+    n, r = number(arguments, 4), number(arguments, 5)
+    for k in range(len(stack) // (n * n)):
+        _multiply(stack[k * n * n :], n, v, sums)
+        for lane in range(r):
+            for i in range(n):
+                out[_at((k * r + lane) * n + i)] = sums[_at(i * LANES + lane)]
+
+
+@inner
+def _multiply(A: Array, n: int, v: Array, sums: Array) -> None:
+    """An entry below the diagonal adds to its row's sum and to its column's. Four rows at once."""
+    for i in range(0, n, 4):
+        rows, first = min(4, n - i), 0
+        if rows == 4:
+            a, b, c, d = A[i * n :], A[(i + 1) * n :], A[(i + 2) * n :], A[(i + 3) * n :]
+            p, q, r, s = load(v, i), load(v, i + 1), load(v, i + 2), load(v, i + 3)
+            w = x = y = z = 0 * p
+            for j in range(i):
+                prefetch(A, (i + 4 + (j & 3)) * n + (j & ~3))
+                own, k = load(v, j), _at(j)
+                w, x, y, z = w + a[k] * own, x + b[k] * own, y + c[k] * own, z + d[k] * own
+                store(sums, j, load(sums, j) + a[k] * p + b[k] * q + c[k] * r + d[k] * s)
+            store(sums, i, w)
+            store(sums, i + 1, x)
+            store(sums, i + 2, y)
+            store(sums, i + 3, z)
+            first = i
+        for row in range(i, i + rows):
+            own = load(v, row)
+            total = A[row * n + row] * own + (load(sums, row) if rows == 4 else 0 * own)
+            for column in range(first, row):
+                total += A[row * n + column] * load(v, column)
+                store(sums, column, load(sums, column) + A[row * n + column] * own)
+            store(sums, row, total)

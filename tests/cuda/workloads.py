@@ -19,9 +19,10 @@ def low_rank():
 
 
 def flow():
-    """Large enough for a coarse level, with a long row at each terminal."""
+    """Large enough for a coarse level, with a long row at each terminal; and a cut to mend."""
     result = gpuipm.max_flow(*gpuipm.gallery.image_network(23, 23), backend="cuda")
-    return [result.flow, [record.value for record in result.history]]
+    pit = gpuipm.max_flow(*gpuipm.gallery.pit_network(4, 3, seed=0), backend="cuda")
+    return [result.flow, [record.value for record in result.history], pit.flow]
 
 
 def laplacian():

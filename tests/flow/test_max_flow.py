@@ -9,8 +9,10 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import FlowNetwork, InputError, gallery
+from gpuipm.backend import CPU
 from gpuipm.backend.arrays import on_device
 from gpuipm.flow.crossover import exact as crossover
+from gpuipm.flow.methods.bounds import Bounds
 from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.solve import METHODS
 from tests.flow.oracle import solve_and_check
@@ -299,3 +301,14 @@ def test_infinite_arcs_do_not_slow_the_first_steps(seed):
     result = gpuipm.max_flow(network, n, n + 1)
     assert result.stop_reason == "converged"
     assert result.iterations <= 11
+
+
+def test_a_cut_is_mended_where_potentials_fall_along_an_infinite_arc():
+    """Node 2 needs node 3, which needs 5. No threshold has those three without node 4."""
+    network = FlowNetwork([0, 2, 3, 5, 0, 4], [2, 3, 5, 1, 4, 1], [5, inf, inf, 1, 1, 5])
+    edges = reduce_network(network, 0, 1).edges
+    bounds = Bounds(CPU, edges)
+    bounds.upper, bounds.lower = 3 / edges.unit, 1 / edges.unit
+    bounds.offer(np.zeros(6), np.array([0.9, 0.1, 0.5, 0.9, 1, 0]))
+    assert bounds.upper * edges.unit == 2
+    assert bounds.source_side.tolist() == [True, True, False, True, True, False]

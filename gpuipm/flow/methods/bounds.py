@@ -15,6 +15,8 @@ _THRESHOLDS = 255
 #: No cut is sought while the value rises by this factor, and this share of it is unbalanced. The
 #: method is then far from its end, and a better cut would change nothing.
 _RISING, _ROUGH = 1.05, 0.1
+#: A level is passed along at most this many wide edges.
+_MOST_ROUNDS = 8
 
 
 class Bounds:
@@ -45,10 +47,45 @@ class Bounds:
         if is_far or not self.lower:
             return
         backend.each(_find_level, n + 2, potentials, self._level)
+        if not self._try_levels() and self._close_levels():
+            self._try_levels()
+
+    def _try_levels(self) -> bool:
+        """Whether some threshold gives a better cut."""
+        circuit = self.circuit
         graph = circuit.graph, circuit.node_at, self.capacity
-        side, capacity = best_threshold(backend, *graph, self._level, _THRESHOLDS)
-        if capacity < self.upper:
+        side, capacity = best_threshold(circuit.backend, *graph, self._level, _THRESHOLDS)
+        if is_better := capacity < self.upper:
             self.source_side, self.upper = side, capacity
+        return is_better
+
+    def _close_levels(self) -> bool:
+        """Raise levels until none falls along a wide edge. Returns whether any was raised.
+
+        An edge as wide as the best cut is in no better one. But potentials fall along a few of
+        those until the very end.
+        """
+        circuit, raised = self.circuit, self._level.copy()
+        for rounds in range(_MOST_ROUNDS):
+            arrays = circuit.graph, self.capacity, self.upper, self._level, raised
+            if not float(circuit.backend.each(_raise_level, circuit.n, *arrays)[0]):
+                return rounds > 0
+            self._level, raised = raised, self._level
+        return True
+
+
+@fused("sum")
+def _raise_level(
+    i: int, graph: Incidence, capacity: Floats, wide: float, level: Ints, raised: Ints
+) -> float:
+    """Returns by how much."""
+    most = level[i]
+    for place in range(graph.runs.pointers[i], graph.runs.pointers[i + 1]):
+        other = level[graph.others[place]]
+        if other > most and capacity[graph.ends[place] ^ 1] >= wide:
+            most = other
+    raised[i] = most
+    return float(most - level[i])
 
 
 @fused("sum", "sum")

@@ -66,7 +66,8 @@ class _Point(NamedTuple):
     target_b: Floats
     #: The fall, beyond that of the potentials, that makes the step conserve flow exactly.
     mend: Floats
-    #: The flow, or the one whose imbalance is to be removed.
+    #: The flow that a full step would reach within the bounds; or in a step, the one whose
+    #: imbalance is to be removed.
     flow: Floats
 
 
@@ -151,7 +152,7 @@ def _start(e: int, p: _Point, fixed: _Fixed, mu: float, most: float) -> None:
 def _conduct(e: int, p: _Point, fixed: _Fixed, resistance: float) -> float:
     """Returns the gap."""
     p.D[e] = max(1 / (p.z_a[e] / p.a[e] + p.z_b[e] / p.b[e] + resistance), LEAST_CONDUCTANCE)
-    p.flow[e] += p.D[e] * _fall(fixed, e)
+    p.flow[e] = fixed.capacity[2 * e] - p.a[e] + p.D[e] * _fall(fixed, e)
     return p.a[e] * p.z_a[e] + p.b[e] * p.z_b[e]
 
 
@@ -188,13 +189,14 @@ def _set_targets(e: int, p: _Point, fixed: _Fixed, mu: float) -> None:
 
 @fused()
 def _move(e: int, p: _Point, fixed: _Fixed, primal: float, dual: float) -> None:
-    """Step in flows and in prices, holding the edge inside."""
+    """Step in flows and in prices, holding the edge inside. The flow on offer need not be."""
     a, b, z_a, z_b = p.a[e], p.b[e], p.z_a[e], p.z_b[e]
     df = p.D[e] * (_fall(fixed, e) + p.mend[e] - p.target_a[e] + p.target_b[e])
     p.z_a[e] = max(z_a + dual * (p.target_a[e] + z_a * (df / a - 1)), _KEPT * z_a)
     p.z_b[e] = max(z_b + dual * (p.target_b[e] - z_b * (df / b + 1)), _KEPT * z_b)
+    p.flow[e] = fixed.capacity[2 * e] - a + max(min(df, a), -b)
     df = max(min(primal * df, (1 - _KEPT) * a), (_KEPT - 1) * b)
-    p.a[e], p.b[e], p.flow[e] = a - df, b + df, fixed.capacity[2 * e] - a + df
+    p.a[e], p.b[e] = a - df, b + df
 
 
 @fused()

@@ -57,9 +57,11 @@ def peers(options: argparse.Namespace) -> None:
     with contextlib.ExitStack() as stack:
         solvers = installed_solvers(stack)
         path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "dense.dat-s"
-        for n, m in _SIZES[: options.sizes]:
-            gpuipm.write_sdp(path, problem := gpuipm.gallery.dense_sdp(n, m))
-            rivals, runs = list(solvers)[1:], collections.defaultdict(list)
+        for n, m in (size for size in _SIZES if options.order in (None, size[0])):
+            problem, runs = gpuipm.gallery.dense_sdp(n, m), collections.defaultdict(list)
+            rivals = [name for name in list(solvers)[1:] if name in (options.peers or solvers)]
+            if set(rivals) - {"qics"}:
+                gpuipm.write_sdp(path, problem)
             for _ in range(options.runs):
                 runs["auto"].append(_our_run(problem, "auto"))
                 for name in rivals:
@@ -154,7 +156,8 @@ def main() -> None:
     parser = harness.parser_for(__doc__, parts)
     parser.add_argument("--timeout", type=float, default=600, help="seconds a run")
     parser.add_argument("--runs", type=int, default=5, help="for peers")
-    parser.add_argument("--sizes", type=int, default=len(_SIZES), help="for peers, how many")
+    parser.add_argument("--order", type=int, help="for peers: only the size with this n")
+    parser.add_argument("--peers", nargs="+", help="default: all that are installed")
     harness.run_parts(parser, parts)
 
 

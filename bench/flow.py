@@ -87,7 +87,8 @@ def peers(options: argparse.Namespace) -> None:
 
 def _measure(family: str, arcs: float, method: str, runs: int) -> tuple[float, float]:
     problem = network(family, arcs)
-    (seconds,), _ = harness.median_times([functools.partial(_ours, *problem, method)], runs)
+    # Only the value is kept, so that earlier runs' flows are no part of the peak.
+    (seconds,), _ = harness.median_times([lambda: _ours(*problem, method).value], runs)
     return seconds, harness.peak_megabytes()
 
 

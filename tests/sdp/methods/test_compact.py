@@ -15,6 +15,7 @@ from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.methods.compact.data import Dense
 from tests.sdp import problems
 from tests.sdp.oracle import Data
+from tests.sdp.test_degenerate import weakly_infeasible
 from tests.shared_data import shared_file
 
 SHAPES = [
@@ -121,11 +122,9 @@ def test_limits_and_interrupts_return_the_best_iterate(warm):
 
 
 def test_a_failure_is_explained(alone):
-    """X[0, 0] = 0 and X[0, 1] = 1 are infeasible, but no ray shows it."""
-    A = np.array([[[1, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
-    result = gpuipm.solve_sdp(gpuipm.SDP(-np.eye(2), A, [0, 1]), max_iterations=500)
-    assert result.status != "optimal"
-    assert result.status == "primal_infeasible" or "grows without bound" in result.diagnosis
+    result = gpuipm.solve_sdp(weakly_infeasible())
+    assert result.status == "unknown"
+    assert "grows without bound" in result.diagnosis
 
 
 def test_only_the_default_method_changes_over_and_only_after_three_solves(monkeypatch):
@@ -149,11 +148,12 @@ def test_the_first_solves_do_not_load_numba():
 
 
 @pytest.mark.parametrize("bound", [2.0, -1.0, math.inf])
-def test_a_tiny_model_is_solved_as_it_is_written(alone, bound):
+def test_a_tiny_model_is_solved_as_it_is_written(alone, monkeypatch, bound):
     """Optimal, infeasible and unbounded, with values and multipliers as Clarabel's."""
     cp = pytest.importorskip("cvxpy")
     from gpuipm.interfaces.cvxpy import GPUIPM
 
+    monkeypatch.delattr("gpuipm.interfaces.conic.program._Reduction")
     C = problems.symmetric(np.random.default_rng(0), (4, 4))
     X, t, found = cp.Variable((4, 4), symmetric=True), cp.Variable(), []
     constraints = [X >> 0, cp.trace(X) == t, X[0, 0] >= 0.3, *[t <= bound] * (bound < math.inf)]

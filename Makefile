@@ -4,7 +4,7 @@ VENV ?= .venv
 CUDA ?= cuda-checks
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-floors lint bench
 
 demo: $(VENV)/.has-package
 	$(BIN)/gpuipm sdp examples/petersen_theta.dat-s
@@ -13,6 +13,13 @@ demo: $(VENV)/.has-package
 
 test: $(VENV)/.has-dev $(VENV)/.has-$(CUDA)
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+# The same tests, with the oldest version of each library that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable ".[dev]"
+	.venv-floors/bin/python -m pytest -q -n auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

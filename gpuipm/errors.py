@@ -1,7 +1,8 @@
 """The errors that gpuipm raises on purpose."""
 
-import importlib
 from types import ModuleType
+
+from gpuipm import lazy
 
 
 class InputError(ValueError):
@@ -23,7 +24,7 @@ class UnboundedFlowError(InputError):
 def require(module: str, extra: str) -> ModuleType:
     """The module, or an ImportError that says how to install it."""
     try:
-        return importlib.import_module(module)
+        return lazy.load(module)
     except ImportError as error:
         raise ImportError(
             f"this needs {module.partition('.')[0]}, which cannot be imported ({error}). "

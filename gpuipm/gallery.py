@@ -6,12 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg
 
+from gpuipm import lazy
 from gpuipm.backend import CPU, Array
 from gpuipm.errors import InputError
 from gpuipm.flow.network import HUGE, FlowNetwork
 from gpuipm.options import check_count
 from gpuipm.sdp.data.problem import SDP
 
+_ndimage = lazy.module("scipy.ndimage")
 __all__ = [
     "corners",
     "dense_sdp",
@@ -152,9 +154,7 @@ def pit_network(side: int, depth: int, *, seed: int = 0) -> tuple[FlowNetwork, i
 
 def _smooth_field(rng: np.random.Generator, shape: tuple[int, ...], length: float) -> Array:
     """Gaussian noise of variance one, blurred over about this many cells."""
-    from scipy.ndimage import gaussian_filter
-
-    field = gaussian_filter(rng.standard_normal(shape), length, mode="wrap")
+    field = _ndimage.gaussian_filter(rng.standard_normal(shape), length, mode="wrap")
     return (field - field.mean()) / (field.std() or 1.0)
 
 

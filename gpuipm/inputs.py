@@ -1,10 +1,11 @@
 """Turning what callers pass into checked arrays, wherever those live."""
 
-import importlib
+import re
 from typing import Any
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import (
     Array,
     array_module,
@@ -28,11 +29,12 @@ def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries: fill them first")
+    refuse_unreadable_tensor(value, name)
     try:
         array = _as_array(value)
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
-    except (BufferError, RuntimeError) as error:  # As for a tensor that tracks its gradient.
+    except (BufferError, RuntimeError) as error:
         raise InputError(f"{name} cannot be read as an array: {error}") from None
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} is not a rectangular array of real numbers") from None
@@ -41,15 +43,29 @@ def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
     return array
 
 
+def refuse_unreadable_tensor(value: Any, name: str) -> None:
+    """Raise an error that names the cause, for another library's array that NumPy cannot hold."""
+    if isinstance(value, list | tuple) and value and not isinstance(value[0], list | tuple):
+        value = value[0]
+    if isinstance(value, np.ndarray) or not hasattr(value, "__dlpack__"):
+        return
+    if "sparse" in str(getattr(value, "layout", "")):
+        raise InputError(f"{name} is a sparse tensor: pass a SciPy sparse matrix, or .to_dense()")
+    if narrow := re.search(r"bfloat16|float[468]_\w+", str(getattr(value, "dtype", ""))):
+        raise InputError(f"{name} has the type {narrow[0]}, which NumPy lacks: convert to float32")
+    if getattr(value, "requires_grad", False):
+        raise InputError(f"{name} is a tensor that requires grad: pass .detach()")
+
+
 def _as_array(value: Any) -> Array:
     if on_device(value):
         return value
     if foreign_device(value) is not None:
-        return importlib.import_module("cupy").from_dlpack(value)
+        return lazy.load("cupy").from_dlpack(value)
     if hasattr(value, "__dlpack__") and not hasattr(value, "__array__"):
         return np.from_dlpack(value)
     if isinstance(value, list | tuple) and devices_of(value):
-        xp = importlib.import_module("cupy")
+        xp = lazy.load("cupy")
         return xp.stack([xp.asarray(_as_array(item)) for item in value])
     return np.asarray(value)
 

@@ -1,10 +1,14 @@
 """How much host memory there is, so that hopeless work is refused before it allocates."""
 
+import ctypes
 import os
 import sys
 from pathlib import Path
 
 from gpuipm.errors import TooLargeError
+
+if sys.platform != "win32":
+    import resource
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 #: Finding the limits takes longer than a solve that needs no more bytes than this.
@@ -15,8 +19,6 @@ def host_memory() -> int:
     """Bytes this process may use: the machine's, or less under a container's or a ulimit."""
     if sys.platform == "win32":
         return _windows_memory()
-    import resource
-
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         limits.append(max(1, addresses - _mapped_bytes()))
@@ -37,8 +39,6 @@ def _mapped_bytes() -> int:
 
 
 def _windows_memory() -> int:
-    import ctypes
-
     kibibytes = ctypes.c_ulonglong()
     kernel = ctypes.CDLL("kernel32")
     known = kernel.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes))

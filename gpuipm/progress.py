@@ -11,6 +11,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from gpuipm.deadline import OutOfTime
 from gpuipm.errors import InputError
 from gpuipm.options import check_count
 from gpuipm.pickling import Stored
@@ -24,6 +25,11 @@ class StopReason(Stored, StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
+
+
+def reason_for(stop: KeyboardInterrupt) -> StopReason:
+    """Why a method that caught this has stopped."""
+    return StopReason.TIME_LIMIT if isinstance(stop, OutOfTime) else StopReason.INTERRUPTED
 
 
 @contextlib.contextmanager

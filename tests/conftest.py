@@ -14,6 +14,7 @@ import pytest
 
 from gpuipm.backend import selection
 from gpuipm.backend.costs import Rates, Work
+from gpuipm.backend.cpu.cache.folders import compiling_in_silence
 from gpuipm.backend.selection import choose_backend
 from gpuipm.sdp import small
 from tests.cuda import emulator, stand_in
@@ -34,6 +35,13 @@ def pytest_generate_tests(metafunc):
     for name, hardware in {"backend": ["cpu", "stand-in"], "cuda": ["stand-in"]}.items():
         if name in metafunc.fixturenames:
             metafunc.parametrize(name, hardware + gpu, indirect=True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _compiling_was_announced():
+    """The notice comes once in a process, and would land in whichever test happened to be first."""
+    with compiling_in_silence():
+        yield
 
 
 @pytest.fixture(autouse=True)

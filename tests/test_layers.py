@@ -61,6 +61,8 @@ def imports():
                 yield from ((module, f"{node.module}.{alias.name}") for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from ((module, alias.name) for alias in node.names)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "lazy.module":
+                yield module, node.args[0].value
 
 
 @pytest.mark.parametrize("folder", LAYERS)
@@ -81,6 +83,15 @@ def test_imports_point_down(folder):
 def test_the_primal_dual_method_knows_no_cone_by_name():
     used = {name for module, name in imports() if ".methods.primal_dual" in module}
     assert {name.split(".")[3] for name in used if ".sdp.cones." in name} == {"base"}
+
+
+def test_every_late_import_is_shielded():
+    for path in PACKAGE.rglob("*.py"):
+        tree = ast.parse(text := path.read_text())
+        functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+        inner = [node for function in functions for node in ast.walk(function)]
+        assert not any(isinstance(node, ast.Import | ast.ImportFrom) for node in inner), path
+        assert "import_module" not in text or path.name == "lazy.py", path
 
 
 def test_folders_are_small_and_say_what_they_hold():

@@ -15,10 +15,10 @@ _DLPACK_ON_CUDA = (2, 13)
 
 def on_device(value: object) -> bool:
     """Whether `value` is a CuPy array or a cupyx sparse matrix."""
-    cupy, sparse = sys.modules.get("cupy"), sys.modules.get("cupyx.scipy.sparse")
-    return (cupy is not None and isinstance(value, cupy.ndarray)) or (
-        sparse is not None and sparse.issparse(value)
-    )
+    # Another thread may be halfway through importing CuPy. Then nothing is yet of its types.
+    dense = getattr(sys.modules.get("cupy"), "ndarray", ())
+    is_sparse = getattr(sys.modules.get("cupyx.scipy.sparse"), "issparse", None)
+    return isinstance(value, dense) or (is_sparse is not None and is_sparse(value))
 
 
 def foreign_device(value: Any) -> int | None:

@@ -3,15 +3,14 @@
 import contextlib
 import functools
 import json
-import os
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from pathlib import Path
 
 import numpy as np
 
 from gpuipm.backend.base import Backend
+from gpuipm.backend.cpu.cache.folders import user_cache
 
 #: A rate is taken from a size at which one call lasts this many seconds, or from the largest.
 _LONG_ENOUGH, _ORDERS = 0.01, (256, 512, 1024, 2048, 4096)
@@ -81,10 +80,9 @@ def measure(backend: Backend) -> Rates:
 
 def remembered(backend: Backend) -> Rates:
     """Measured once for each processor, and kept in the user's cache if that can be written."""
-    folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     with backend.active():
         name = "".join(c if c.isalnum() else "-" for c in backend.description)
-    path = Path(folder, "gpuipm", f"rates-{name}.json")
+    path = user_cache() / f"rates-{name}.json"
     with contextlib.suppress(OSError, ValueError, TypeError):
         rates = Rates(**json.loads(path.read_text()))
         if all(0 < rate < np.inf for rate in asdict(rates).values()):

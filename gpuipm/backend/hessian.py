@@ -2,6 +2,7 @@
 
 import math
 
+from gpuipm import deadline
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend
 
@@ -17,6 +18,7 @@ def add_dense_hessian(backend: Backend, out: Array, stacks: Array, g: Array) -> 
     blocks = room // (n * (n + 1) // 2)
     for start in range(0, k, max(blocks, 1)):
         part = slice(start, start + max(blocks, 1))
+        deadline.check(m * (m + n) * g[part].size)
         if blocks:
             backend.add_gram(out, backend.congruence(g[part], stacks[:, part]))
         else:
@@ -26,6 +28,7 @@ def add_dense_hessian(backend: Backend, out: Array, stacks: Array, g: Array) -> 
 def _add_by_panels(backend: Backend, out: Array, stacks: Array, g: Array, width: int) -> None:
     """A panel of rows, cut at the diagonal: what lies to its left counts twice by symmetry."""
     for start in range(0, g.shape[-1], width):
+        deadline.check(stacks.size * width)
         columns = g[:, :, : start + width].copy()
         panel = columns[:, :, start:].copy()
         columns[:, :, :start] *= math.sqrt(2)

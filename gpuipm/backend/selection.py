@@ -1,14 +1,15 @@
 """Choosing a back end, and what happens when CUDA is missing, broken or full."""
 
 import functools
-import importlib
 import os
 import re
+import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array, devices_of, on_device
 from gpuipm.backend.base import Backend
 from gpuipm.backend.costs import Rates, Work, remembered
@@ -22,6 +23,8 @@ P = ParamSpec("P")
 
 #: A slow CPU; and the seconds on it below which a device is not worth starting.
 _SLOW_CPU, _TRIFLING = Rates(latency=0.0, float64=3e10, float32=6e10, bytes=1e10), 0.2
+#: Held while a device is opened, checked or measured, so that each is done once and undisturbed.
+_FIRST_USE = threading.RLock()
 _INSTALL = (
     'In a checkout of gpuipm, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver '
     "or a GPU older than Turing"
@@ -60,9 +63,10 @@ def choose_backend(request: str | None, *, work: Work, data: Array | None = None
         backend = cuda_backend(device)
     except BackendError as error:
         return Choice(CPU, str(error))
-    if fault := _self_check(backend):
-        return Choice(CPU, fault)
-    there, here = rates_of(backend), rates_of(CPU)
+    with _FIRST_USE:
+        if fault := _self_check(backend):
+            return Choice(CPU, fault)
+        there, here = rates_of(backend), rates_of(CPU)
     backend.call_cost, backend.float32_gain = (
         there.latency * there.float64,
         there.float32 / there.float64,
@@ -93,7 +97,7 @@ def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
             return task(backend)
         except MemoryError as error:
             message = f"GPU {backend.device} has too little memory: {error}"
-        except RuntimeError as error:
+        except Exception as error:  # A kernel that fails to compile raises no narrower kind.
             if not type(error).__module__.startswith("cupy"):
                 raise
             fault = "has too little memory" if "ALLOC" in str(error).upper() else "failed"
@@ -131,7 +135,7 @@ def on_the_datas_device(function: Callable[P, T]) -> Callable[P, T]:
 def device_count() -> int:
     """How many devices CuPy sees. Raises BackendError, saying what to install, if none."""
     try:
-        cupy = importlib.import_module("cupy")
+        cupy = lazy.load("cupy")
     except ImportError as error:
         raise BackendError(f"CuPy cannot be imported ({_first_line(error)}). {_INSTALL}") from None
     try:
@@ -150,10 +154,11 @@ def cuda_backend(device: int | None = None) -> CudaBackend:
     """The back end for a device, by default CuPy's current one."""
     count = device_count()
     if device is None:
-        device = int(importlib.import_module("cupy").cuda.runtime.getDevice())
+        device = int(lazy.load("cupy").cuda.runtime.getDevice())
     if device >= count:
         raise BackendError(f"there is no cuda:{device}; the devices are numbered 0 to {count - 1}")
-    return _open(device)
+    with _FIRST_USE:
+        return _open(device)
 
 
 def forget_devices() -> None:

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.backend.base import Backend, transposed
+from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.cpu.backend import CPU
 from gpuipm.backend.fused import Floats, Ints, Runs, fused, run_of, sqrt
 from gpuipm.backend.fused.teams import Values, summed, team, together
@@ -162,10 +164,6 @@ def _add_twice(on: Backend, values: Array) -> Array:
 
 def _sparse_solve(on: Backend, matrix: Array, rhs: Array) -> Array:
     """A matrix with pivots of both signs, in which the first two unknowns do not meet."""
-    import scipy.sparse
-
-    from gpuipm.backend.cpu import symbolic
-
     n, signs = len(rhs), np.where(np.arange(len(rhs)) % 3, 1.0, -1.0)
     rows, columns = np.nonzero(
         np.tri(n, dtype=bool) & (np.eye(n, dtype=bool) | (np.arange(n) > 1)[:, None])

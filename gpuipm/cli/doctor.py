@@ -8,7 +8,7 @@ import platform
 import warnings
 from typing import Any
 
-from gpuipm import __version__
+from gpuipm import __version__, lazy
 from gpuipm.backend.costs import Work
 from gpuipm.backend.cuda import nvml
 from gpuipm.backend.selection import choose_backend, cuda_backend, device_count
@@ -41,15 +41,14 @@ def run(options: argparse.Namespace) -> int:
 
 def describe_host() -> dict[str, Any]:
     """Versions, cores, memory and threads."""
-    import threadpoolctl
-
     versions = {"gpuipm": __version__, "python": platform.python_version()}
     for name in _PACKAGES:
         try:
             versions[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:
             continue
-    pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    libraries = lazy.load("threadpoolctl").threadpool_info()
+    pools = [pool for pool in libraries if pool["user_api"] == "blas"]
     keys = ("internal_api", "version", "architecture", "num_threads")
     return {
         "versions": versions,

@@ -1,12 +1,14 @@
 """Parsing the command line, and turning errors into exit codes."""
 
 import argparse
+import contextlib
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from gpuipm import __version__
-from gpuipm.cli import bench, doctor, flow, sdp, signs, split
+from gpuipm.backend.cpu.cache.folders import compiling_in_silence
+from gpuipm.cli import bench, compile, doctor, flow, sdp, signs, split
 from gpuipm.cli.common import BAD_INPUT, NO_ANSWER
 from gpuipm.errors import BackendError, InputError
 from gpuipm.progress import plain_interrupts
@@ -18,6 +20,7 @@ _COMMANDS = {
     "split": split,
     "doctor": doctor,
     "bench": bench,
+    "compile": compile,
 }
 
 
@@ -39,7 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     options = parser.parse_args(arguments)
     try:
-        with plain_interrupts():
+        is_quiet = getattr(options, "quiet", False)
+        with plain_interrupts(), compiling_in_silence() if is_quiet else contextlib.nullcontext():
             code = _COMMANDS[options.command].run(options)
     except (InputError, BackendError, ImportError) as error:
         return _fail(str(error), BAD_INPUT)

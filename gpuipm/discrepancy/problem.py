@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, is_sparse, to_host
@@ -122,8 +123,6 @@ class Problem:
 
 
 def _sparse(A: Any) -> Any:
-    import scipy.sparse
-
     rows, columns, values = map(to_host, finite_triplets(A, "A"))
     matrix = scipy.sparse.csc_array((values.astype(np.float64), (rows, columns)), shape=A.shape)
     matrix.eliminate_zeros()

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array, is_sparse, on_device, to_host
 from gpuipm.errors import InputError
+from gpuipm.inputs import as_numbers
 
 #: What people type where a number is missing. A spreadsheet's errors start with #.
 _NO_NUMBER = re.compile(r"na[nt]?|n/a|n\.a\.|<na>|null|none|missing|[.?]|-{1,2}|#.*", re.IGNORECASE)
@@ -79,8 +80,10 @@ def _array_columns(table: Any) -> list[tuple[Hashable, Any]]:
 def _as_array(values: Any) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), None, values.data.astype(object))  # type: ignore[call-overload]
-    if on_device(values):
-        return to_host(values)
+    # A tensor holds numbers alone. Arrow's arrays offer DLPack too, but have no shape.
+    is_tensor = hasattr(values, "__dlpack__") and hasattr(values, "shape")
+    if on_device(values) or (is_tensor and not isinstance(values, np.ndarray)):
+        return np.array(to_host(as_numbers(values, "the table")))
     return np.array(values, dtype=object if isinstance(values, list | tuple) else None)
 
 

@@ -1,21 +1,25 @@
 """The thesis's motivating problems, each as one call on a graph."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from gpuipm import deadline
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import is_sparse, sum_by, to_host
 from gpuipm.backend.selection import on_the_datas_device
-from gpuipm.errors import InputError
+from gpuipm.errors import InputError, require
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.solve import max_flow
 from gpuipm.inputs import as_floats, as_numbers, is_networkx, require_finite, triplets
 from gpuipm.memory import require_host_memory
 from gpuipm.options import check_count, generator
 from gpuipm.pickling import Stored
+from gpuipm.progress import Monitor
 from gpuipm.sdp.data.blocks import upper_entries
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
@@ -62,11 +66,13 @@ def max_cut(
         options: Passed to `solve_sdp`.
     """
     check_count("rounds", rounds, least=1)
+    clock = Monitor[Any](time_limit=options.get("time_limit"))
     rng, (n, u, v, w) = generator(seed), _edges(graph, weight)
     if not len(w):
         return MaxCutResult(value=0.0, bound=0.0, side=np.zeros(n, dtype=bool))
     nodes, degree = np.arange(n), sum_by(u, w, n) + sum_by(v, w, n)
     parts = [(COST, u, v, -w / 4), (COST, nodes, nodes, degree / 4), (nodes, nodes, nodes, 1.0)]
+    options["time_limit"] = clock.seconds_left
     result = solve_sdp(_single_block(n, parts, np.ones(n)), **options)
 
     if (V := result.factors[0]) is None:
@@ -92,10 +98,15 @@ def lovasz_theta(graph: Any, **options: Any) -> float:
         graph: An undirected NetworkX graph, or a symmetric adjacency matrix. Loops are ignored.
         options: Passed to `solve_sdp`. If its tolerance is missed, there is a RuntimeWarning.
     """
+    clock = Monitor[Any](time_limit=options.get("time_limit"))
     n, u, v, _ = _edges(graph, None)
     if not n:
         return 0.0
-    if decompose(form_of(sparse := _sparse_theta(n, u, v))):
+    sparse, is_sparse_form = _sparse_theta(n, u, v), True
+    with contextlib.suppress(deadline.OutOfTime), deadline.set_by(lambda: clock.seconds_left):
+        is_sparse_form = decompose(form_of(sparse)) is not None
+    options["time_limit"] = clock.seconds_left
+    if is_sparse_form:
         return _optimum(solve_sdp(sparse, **options))
     require_host_memory(100 * n * n, f"the Lovasz number of {n} nodes")
     nodes, edges = np.arange(n), 1 + np.arange(len(u))
@@ -155,8 +166,7 @@ def _numbered_edges(graph: Any) -> tuple[Array, Array]:
 
 def _oriented(graph: Any) -> tuple[int, Array, Array]:
     """The number of nodes, and each edge's end on the left and on the right."""
-    import networkx
-
+    networkx = require("networkx", "networkx")
     try:
         colours = networkx.bipartite.color(graph)
     except networkx.NetworkXError:
@@ -171,8 +181,6 @@ def _edges(graph: Any, weight: str | None) -> tuple[int, Array, Array, Array]:
     if is_networkx(graph):
         if graph.is_directed():
             raise InputError("the graph must be undirected: pass graph.to_undirected()")
-        import scipy.sparse
-
         (u, v), shape = _numbered_edges(graph), (len(graph),) * 2
         w = as_floats([data.get(weight, 1) for *_, data in graph.edges(data=True)], "the weights")
         graph = scipy.sparse.coo_array((np.tile(w, 2), (np.append(u, v), np.append(v, u))), shape)

@@ -14,6 +14,7 @@ from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL
 
 require("picos", "picos")
 
+import cvxopt  # noqa: E402
 from picos import constraints, expressions  # noqa: E402
 from picos.modeling import solution  # noqa: E402
 from picos.modeling.footprint import Specification  # noqa: E402
@@ -174,8 +175,6 @@ class GPUIPM(Solver):  # type: ignore[misc]
         )
 
     def _duals(self, z: Array) -> dict[Any, Any]:
-        import cvxopt
-
         found, start = {}, 0
         for constraint, T in self._maps.items():
             found[constraint], start = T.T @ z[start : start + T.shape[0]], start + T.shape[0]

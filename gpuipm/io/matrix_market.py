@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend import Array
 from gpuipm.io.files import FilePath, file_error
@@ -28,8 +29,6 @@ _BYTES_PER_SIDE, _BYTES_PER_ENTRY = 16, 100
 
 def read_matrix_market(path: FilePath, text: str, notes: Notes) -> Any:
     """A NumPy array or a SciPy sparse array. Every line is checked, and an error names it."""
-    import scipy.sparse
-
     if not (banner := _BANNER.match(text)):
         example = "'%%MatrixMarket matrix coordinate real general'"
         raise file_error(path, 1, f"expected a real matrix: {example} or the like")

@@ -10,6 +10,7 @@ from gpuipm.io.notes import Notes
 from gpuipm.io.sdpa.dense import dense_count, read_dense
 from gpuipm.io.sdpa.header import Header, lines, read_header
 from gpuipm.io.sdpa.sparse import check_extensions, read_sparse, write_sparse
+from gpuipm.io.sedumi import read_sedumi
 from gpuipm.io.source import decode, read_bytes
 from gpuipm.sdp.data.arrows import Arrows
 from gpuipm.sdp.data.problem import SDP, arrows_of, form_of
@@ -35,8 +36,6 @@ def read_problem(path: FilePath, notes: Notes, *, relax: bool) -> SDP:
     """`read_sdp`, with what was passed over in `notes`."""
     data = read_bytes(path)
     if identify(path, data, [MATLAB]) == MATLAB or format_suffix(path) == ".mat":
-        from gpuipm.io.sedumi import read_sedumi  # Imported late, since it loads scipy.sparse.
-
         return read_sedumi(path, data, notes)
     text = decode(path, data)
     del data

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
-from gpuipm import inputs
+from gpuipm import inputs, lazy
 from gpuipm.backend import CPU
 from gpuipm.backend.arrays import Array, is_sparse, sum_by, to_host
 from gpuipm.backend.fused import Floats, Ints, fused
 from gpuipm.errors import InputError
 
+_csgraph = lazy.module("scipy.sparse.csgraph")
 #: Entries that end after this many decimals, or significant digits, may have been rounded when
 #: they were saved. Shorter ones are taken to be exact.
 _SAVED_DECIMALS, _SAVED_DIGITS = range(3, 13), range(5, 13)
@@ -76,7 +76,7 @@ class DominantMatrix:
         arcs.eliminate_zeros()
         self._arcs, self.excess = _Rows.of(arcs), np.tile(excess, self._copies)
         self.links = arcs if is_symmetric else (arcs / 2 + arcs.T / 2).tocsr()
-        label = connected_components(self.links, connection="strong")[1]
+        label = _csgraph.connected_components(self.links, connection="strong")[1]
         self.components = _classify(label, self.excess, np.tile(is_rounding, self._copies))
 
     def lifted(self, vector: Array) -> Array:

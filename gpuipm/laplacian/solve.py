@@ -12,6 +12,8 @@ from gpuipm.backend.costs import Work
 from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats, as_numbers
+from gpuipm.laplacian.matrix import DominantMatrix
+from gpuipm.laplacian.refinement import Solver
 from gpuipm.options import check_count, check_positive
 from gpuipm.pickling import Stored
 
@@ -62,10 +64,6 @@ def solve_laplacian(
         max_iterations: The most conjugate gradient iterations.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
     """
-    # Imported late, since they load scipy.sparse.
-    from gpuipm.laplacian.matrix import DominantMatrix
-    from gpuipm.laplacian.refinement import Solver
-
     check_positive("tol", tol, below=1)
     check_count("max_iterations", max_iterations)
     xp, b, matrix = array_module(L, b), as_numbers(b, "b"), DominantMatrix(L)

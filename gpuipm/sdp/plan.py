@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from gpuipm import deadline
 from gpuipm.backend import CPU, Backend
 from gpuipm.errors import InputError
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp import small
-from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, Verdict
+from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, Verdict, verdict_on_zero
 from gpuipm.sdp.certificate.factored import judge
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.equilibration import Equilibration
@@ -50,18 +51,38 @@ def follow_plan(
     is_small = engine is CPU and small.suits(form, options) and small.take_turn()
     # A finer aim takes another path. If that ends worse than the usual one promises, take that too.
     aim = min(options.aim or options.tol, options.tol)
-    for target in (aim, max(options.tol, DEFAULT_TOL)) if aim < DEFAULT_TOL else (aim,):
-        if best is not None and best.verdict.error <= target:
-            break
-        for attempt in _attempts(form, engine, monitor, options, target, is_small=is_small):
-            if attempt.verdict.is_proof:
-                return attempt
-            if best is None or attempt.verdict.error < best.verdict.error:
-                best = attempt
-            if attempt.stop_reason not in (StopReason.CONVERGED, StopReason.STALLED):
-                return replace(best, stop_reason=attempt.stop_reason)
+    try:
+        for target in (aim, max(options.tol, DEFAULT_TOL)) if aim < DEFAULT_TOL else (aim,):
+            if best is not None and best.verdict.error <= target:
+                break
+            for attempt in _attempts(form, engine, monitor, options, target, is_small=is_small):
+                if attempt.verdict.is_proof:
+                    return attempt
+                if best is None or attempt.verdict.error < best.verdict.error:
+                    best = attempt
+                if attempt.stop_reason not in (StopReason.CONVERGED, StopReason.STALLED):
+                    return replace(best, stop_reason=attempt.stop_reason)
+                deadline.check()
+    except deadline.OutOfTime:
+        if best is None:
+            raise
+        return replace(best, stop_reason=StopReason.TIME_LIMIT)
     assert best is not None
     return replace(best, stop_reason=StopReason.STALLED)
+
+
+def unstarted(form: Form, monitor: Monitor[SDPIteration], options: Options) -> Attempt:
+    """Zero, for a solve whose time ran out before its first iterate."""
+    verdict = verdict_on_zero(form, options.tol)
+    method = "primal-dual" if options.method == "auto" else options.method
+    record = SDPIteration(
+        iteration=len(monitor.history), method=method, seconds=monitor.seconds,
+        objective=verdict.objective, dual_objective=verdict.dual_objective,
+        primal_error=verdict.errors[0], dual_error=verdict.errors[2], gap_error=0.0,
+        primal_step=0.0, dual_step=0.0,
+    )  # fmt: skip
+    monitor.report(record)
+    return Attempt(method, verdict, StopReason.TIME_LIMIT)
 
 
 def _attempts(

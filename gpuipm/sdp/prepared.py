@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from gpuipm import deadline
 from gpuipm.backend import CPU, Backend
 from gpuipm.backend.selection import home_of
 from gpuipm.errors import BackendError, InputError
@@ -97,6 +98,7 @@ class Prepared:
     def _either(self) -> Model:
         return self.model if "model" in vars(self) else self.bare
 
+    @deadline.lifted()
     def certify(self, outcome: Outcome, tol: float) -> Verdict:
         """The first of the outcome's offers that holds on the caller's data."""
         checker = Checker(self._problem, self._scales, self._home, self._cliques)
@@ -106,6 +108,7 @@ class Prepared:
         point = outcome.point or self._either.zero_point()
         return proof or checker.solution(self._restore(point, ray=False), tol)
 
+    @deadline.lifted()
     def growth(self, outcome: Outcome) -> tuple[float, float]:
         """How many times larger than the data suggest the last y and the last X were."""
         point, scales = outcome.last or self._either.zero_point(), self._either.scales

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
+from gpuipm import lazy
 from gpuipm.backend import CPU
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import Checker, Verdict
@@ -19,6 +20,7 @@ from gpuipm.sdp.methods.compact.data import Dense, Unsuitable
 from gpuipm.sdp.options import Options
 from gpuipm.sdp.result import SDPIteration
 
+_iteration = lazy.module("gpuipm.sdp.methods.compact.iteration")  # It loads Numba.
 #: Rounding alone decides an error within this many times the tolerance. So after such a miss the
 #: methods run again, from starts that are larger by these factors.
 _NEAR_MISS, _MARGINS = 1.5, (1.0, 3.0, 10.0)
@@ -56,13 +58,11 @@ def verdicts(
 
     Mehrotra's is the quicker on plain problems; the homogeneous one on others, and to a fine aim.
     """
-    from gpuipm.sdp.methods.compact.iteration import Compact  # This loads Numba.
-
     try:
         dense = Dense(form, scales := Scales.of(form))
     except Unsuitable:
         return
-    compact, checker = Compact(dense), Checker(form, scales, CPU)
+    compact, checker = _iteration.Compact(dense), Checker(form, scales, CPU)
     is_plain = aim >= tol and not (len(form.columns) or cost_model.is_sum_of_squares(form))
     least = math.inf
     for margin, homogeneous in itertools.product(_MARGINS, (not is_plain, is_plain)):

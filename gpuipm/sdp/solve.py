@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import on_device, to_host
 from gpuipm.backend.selection import choose_backend, home_of, on_the_datas_device, run_on
@@ -26,7 +27,7 @@ from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.barrier.embedding import Embedding
 from gpuipm.sdp.methods.barrier.short_step import solve_short_step
 from gpuipm.sdp.options import Options
-from gpuipm.sdp.plan import Attempt, follow_plan
+from gpuipm.sdp.plan import Attempt, follow_plan, unstarted
 from gpuipm.sdp.prepared import Prepared
 from gpuipm.sdp.result import SDPIteration, SDPResult
 
@@ -64,7 +65,7 @@ def solve_sdp(
         tol: The largest DIMACS error that counts as optimal.
         presolve: Whether to use exact reformulations first.
         max_iterations: Stop after this many steps.
-        time_limit: Stop at the first iterate after this many seconds.
+        time_limit: Seconds for the whole call.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
         verbose: Print a line an iterate on standard error.
         callback: Called with each record of the history. Return True to stop.
@@ -120,7 +121,12 @@ def solve_with(problem: SDP, options: Options) -> SDPResult:
                 if engine is CPU or (options.presolve and _may_reduce(form))
                 else form
             )
-            return _result(problem, run(own, engine, monitor, options), engine, monitor)
+            with deadline.set_by(lambda: monitor.seconds_left):
+                try:
+                    attempt = run(own, engine, monitor, options)
+                except deadline.OutOfTime:
+                    attempt = unstarted(own, monitor, options)
+            return _result(problem, attempt, engine, monitor)
 
     work = cost_model.solve_work(form)
     return run_on(choose_backend(options.backend, work=work, data=problem.b), solve)
@@ -146,9 +152,9 @@ def _short_step(
     model = Prepared(embedding.problem, engine, tol, presolve=False, blocks_only=True).model
     outcome = solve_short_step(model, monitor, delta)
     point = embedding.restore(home.put(outcome.point or model.zero_point()))
-    verdict = Checker(problem, Scales.of(problem), home).solution(
-        arrows.contract(problem, point), tol
-    )
+    with deadline.lifted():
+        checker = Checker(problem, Scales.of(problem), home)
+        verdict = checker.solution(arrows.contract(problem, point), tol)
     return Attempt("short-step", verdict, outcome.stop_reason)
 
 

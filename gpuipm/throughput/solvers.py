@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from gpuipm import gallery
+from gpuipm import gallery, lazy
 from gpuipm.batch.solve import solve_sdp_batch
 from gpuipm.discrepancy.solve import minimize_discrepancy
 from gpuipm.flow.solve import max_flow
@@ -16,6 +17,7 @@ from gpuipm.interfaces.graphs import lovasz_theta, max_cut
 from gpuipm.laplacian.solve import solve_laplacian
 from gpuipm.sdp.solve import solve_sdp
 
+_csgraph = lazy.module("scipy.sparse.csgraph")
 #: Two answers to one problem agree to this. Two searches for signs may take different courses.
 _AGREEMENT, _SEARCHES_AGREEMENT = 1e-5, 0.25
 
@@ -38,9 +40,6 @@ class Case:
 
 def cases(order: int) -> Iterator[Case]:
     """At the default order, each takes about a second on two cores."""
-    import scipy.sparse
-    from scipy.sparse.csgraph import laplacian
-
     rng, n, m = np.random.default_rng(0), order * 2 // 3, order // 3
 
     def graph(nodes: int, degree: float) -> Any:
@@ -69,7 +68,7 @@ def cases(order: int) -> Iterator[Case]:
     W = scipy.sparse.csr_array(
         (1.0 * network.capacities, (network.tails, network.heads)), (sink + 1,) * 2
     )
-    L = laplacian(W + W.T).tocsr()
+    L = _csgraph.laplacian(W + W.T).tocsr()
     b = L @ rng.standard_normal(sink + 1)
     yield Case(
         f"Laplacian, {len(b)} nodes", lambda on: (solve_laplacian(L, b, backend=on).x * b).sum()

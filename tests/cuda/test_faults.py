@@ -7,6 +7,7 @@ from scipy import sparse
 import gpuipm
 from gpuipm import gallery
 from gpuipm.backend.selection import cuda_backend
+from tests.cuda import stand_in
 from tests.sdp.problems import symmetric
 
 
@@ -85,6 +86,19 @@ def test_errors_of_the_libraries(machine, status, words):
     with pytest.warns(RuntimeWarning, match=f"{words}.*Solving on the CPU"):
         result = gpuipm.solve_sdp(problem, backend="auto")
     assert (result.backend, result.objective) == ("cpu", pytest.approx(expected.objective))
+
+
+def test_a_kernel_that_fails_to_compile(machine, monkeypatch):
+    def fail(*arguments):
+        raise type("CompileException", (Exception,), {"__module__": "cupy.cuda.compiler"})("NVRTC")
+
+    problem = gpuipm.SDP(*on_device(*gallery.dense_sdp_data(6, 4)))
+    gpuipm.solve_sdp(problem, backend="auto")  # The device passes its self-check.
+    monkeypatch.setattr(stand_in.RawKernel, "__call__", fail)
+    with pytest.raises(gpuipm.BackendError, match="NVRTC"):
+        gpuipm.solve_sdp(problem, backend="cuda")
+    with pytest.warns(RuntimeWarning, match="NVRTC.*Solving on the CPU"):
+        assert gpuipm.solve_sdp(problem, backend="auto").status == "optimal"
 
 
 def test_another_allocator_and_pinned_memory(machine):

@@ -61,3 +61,20 @@ def test_a_formula_cannot_branch_on_data(machine):
 
     with pytest.raises(TypeError, match="cannot branch"):
         cuda_backend().fuse(lambda on, t: t if t > 0 else -t, 1.0)
+
+
+def weighted(on, vectors, weights):
+    return [weight * vector.sum() for vector, weight in zip(vectors, weights, strict=True)]
+
+
+def test_any_number_of_arguments_fits_in_a_kernel(cuda, monkeypatch):
+    from gpuipm.backend.selection import cuda_backend
+
+    kernels, generate = [], program.generated_kernel
+    monkeypatch.setattr(
+        program, "generated_kernel", lambda *given: kernels.append(generate(*given)) or kernels[-1]
+    )
+    vectors, weights = [np.arange(2.0 + k) for k in range(180)], [k / 7 for k in range(180)]
+    found = cuda_backend().read(weighted, [cuda.asarray(v)[1:] for v in vectors], weights)
+    assert found == pytest.approx(weighted(None, vectors, weights))
+    assert 8 * max(len(kernel.parameters) for kernel in kernels) <= 4096

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import loops, panels
@@ -26,6 +27,13 @@ from gpuipm.backend.fused import Fused, Ints, Runs
 from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
 from gpuipm.memory import require_host_memory
+
+#: Each of these loads Numba.
+_schur = lazy.module("gpuipm.backend.cpu.schur")
+_stacks = lazy.module("gpuipm.backend.cpu.lanes.stacks")
+_supernodal = lazy.module("gpuipm.backend.cpu.supernodal")
+_triangles = lazy.module("gpuipm.backend.cpu.lanes.triangles")
+_vectors = lazy.module("gpuipm.backend.cpu.lanes.vectors")
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
 _SMALL_ORDER = 32
@@ -70,7 +78,7 @@ def _gemm(a: Array, b: Array, out: Array) -> None:
 
 def _factorize(matrix: Array, *, clean: bool) -> bool:
     """Cholesky in place. `clean` sets the part above the diagonal to zero."""
-    if len(matrix) <= panels.PANEL:
+    if len(matrix) <= panels.widest(len(matrix)):
         potrf = lapack.spotrf if matrix.dtype == np.float32 else lapack.dpotrf
         return not potrf(matrix.T, clean=clean, overwrite_a=True)[1]
     for row in range(len(matrix) if clean else 0):
@@ -92,22 +100,8 @@ def _is_worth_halving(stacks: Array) -> bool:
     return is_large and stacks.shape[1] == 1 and stacks.flags.c_contiguous
 
 
-def _by_triangles() -> Any:
-    from gpuipm.backend.cpu.lanes import triangles  # This loads Numba.
-
-    return triangles
-
-
 def _aligned(shape: tuple[int, ...]) -> Array:
-    from gpuipm.backend.cpu.lanes.vectors import aligned
-
-    return aligned(math.prod(shape)).reshape(shape)
-
-
-def _in_lanes() -> Any:
-    from gpuipm.backend.cpu.lanes import stacks  # This loads Numba.
-
-    return stacks
+    return _vectors.aligned(math.prod(shape)).reshape(shape)
 
 
 @functools.lru_cache(maxsize=4)
@@ -208,7 +202,7 @@ class CpuBackend(Backend):
 
     def cholesky(self, matrices: Array, *, overwrite: bool = False) -> Array | None:
         if _fills_lanes(matrices, _SMALL_ORDER):
-            return _in_lanes().cholesky(matrices)
+            return _stacks.cholesky(matrices)
         if _is_batch(matrices) or not matrices.size:
             try:
                 lower = np.linalg.cholesky(matrices)
@@ -252,7 +246,7 @@ class CpuBackend(Backend):
 
     def eigh(self, stack: Array) -> tuple[Array, Array]:
         if _fills_lanes(stack, _LANES_ORDER):
-            return _in_lanes().decompose(stack, vectors=True)
+            return _stacks.decompose(stack, vectors=True)
         if _is_batch(stack, _SMALL_EIGH_ORDER) or not stack.size:
             values, vectors = np.linalg.eigh(stack)
             return values, vectors
@@ -263,7 +257,7 @@ class CpuBackend(Backend):
 
     def eigvalsh(self, stack: Array) -> Array:
         if _fills_lanes(stack, _LANES_ORDER):
-            return _in_lanes().decompose(stack, vectors=False)[0]
+            return _stacks.decompose(stack, vectors=False)[0]
         if _is_batch(stack) or not stack.size:
             return np.linalg.eigvalsh(stack)
         return np.array([decompose(matrix, vectors=False)[0] for matrix in stack])
@@ -305,7 +299,7 @@ class CpuBackend(Backend):
             for start in range(0, m, step):
                 own = stacks[start : start + step, block]
                 if is_narrow:
-                    half = _by_triangles().products(own, v[block]).astype(out.dtype, copy=False)
+                    half = _triangles.products(own, v[block]).astype(out.dtype, copy=False)
                 else:  # The matrices are piled into one tall one, so that both products are large.
                     half = transposed(self.matmul(own.reshape(-1, n), v[block]).reshape(-1, n, r))
                 target = out[start : start + step, block]
@@ -322,16 +316,16 @@ class CpuBackend(Backend):
 
     def inner_products(self, stacks: Array, X: Array) -> Array:
         if _is_worth_halving(stacks):
-            return _by_triangles().inner_products(stacks[:, 0], X[0])
+            return _triangles.inner_products(stacks[:, 0], X[0])
         return super().inner_products(stacks, X)
 
     def combination(self, stacks: Array, y: Array) -> Array:
         if _is_worth_halving(stacks):
-            return _by_triangles().combination(stacks[:, 0], y)[None]
+            return _triangles.combination(stacks[:, 0], y)[None]
         return super().combination(stacks, y)
 
     def add_gram(self, out: Array, rows: Array, weight: float = 1.0) -> None:
-        if rows.size and len(out) > panels.PANEL:
+        if rows.size and len(out) > panels.widest(len(out)):
             panels.add_gram_in_panels(out, rows, float(weight))
         elif rows.size:
             matrix, flip = _column_major(rows)
@@ -352,9 +346,7 @@ class CpuBackend(Backend):
         return out
 
     def add_sparse_schur(self, out: Array, plan: SchurPlan, left: Array, right: Array) -> None:
-        from gpuipm.backend.cpu import schur  # This and `supernodal` load Numba.
-
-        schur.add_sparse_schur(out, plan, left, right)
+        _schur.add_sparse_schur(out, plan, left, right)
 
     def adder(self, positions: Array) -> Callable[[Array, Array], None]:
         return lambda out, values: np.add.at(out, positions, values)
@@ -371,15 +363,11 @@ class CpuBackend(Backend):
     def sparse_factorize(
         self, plan: Supernodes, values: Array, least: float, instead: float
     ) -> None:
-        from gpuipm.backend.cpu import supernodal
-
-        supernodal.factorize(plan, values, least, instead)
+        _supernodal.factorize(plan, values, least, instead)
 
     def sparse_solve(self, plan: Supernodes, factor: Array, rhs: Array) -> Array:
-        from gpuipm.backend.cpu import supernodal
-
         x, out = rhs[plan.order], np.empty(len(rhs))
-        supernodal.solve(*plan.layout, plan.signs, factor, x)
+        _supernodal.solve(*plan.layout, plan.signs, factor, x)
         out[plan.order] = x
         return out
 

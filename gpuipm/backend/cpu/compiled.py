@@ -4,12 +4,18 @@ Compiling a solver's loops takes seconds, and even loading them takes longer tha
 a `tiered` loop starts out as plain Python, and is compiled once that no longer pays.
 """
 
+import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+
+from gpuipm import lazy
+
+_store = lazy.module("gpuipm.backend.cpu.cache.store")  # It loads Numba.
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SMALL_CALL = 20_000
 #: Seconds that one loop may spend being interpreted, which is about what compiling it takes.
 _ALLOWANCE = 0.4
+_IS_EAGER = ContextVar("is_eager", default=False)
 
 
 class Loop:
@@ -29,12 +36,11 @@ class Loop:
         functools.update_wrapper(self, function)
         self._function, self._options = function, options
 
-    @functools.cached_property
+    @property
+    @lazy.once
     def dispatcher(self) -> Any:
         """Numba's form of the function."""
-        from gpuipm.backend.cpu.code_cache import cached_dispatcher
-
-        return cached_dispatcher(self._function, self._note_load, **self._options)
+        return _store.cached_dispatcher(self._function, self._note_load, **self._options)
 
     @staticmethod
     def _note_load(found: bool) -> None:
@@ -59,7 +65,7 @@ class TieredLoop(Loop):
     def __call__(self, *arguments: Any) -> Any:
         if self._seconds_left <= 0:
             return self.dispatcher(*arguments)
-        if Loop.cache_is_filled or _is_large(arguments):
+        if is_warm() or _is_large(arguments):
             self._seconds_left = 0.0
             return self.dispatcher(*arguments)
         start = time.perf_counter()
@@ -72,7 +78,17 @@ class TieredLoop(Loop):
 
 def is_warm() -> bool:
     """Whether another loop is likely to cost only the reading of a file."""
-    return Loop.cache_is_filled
+    return Loop.cache_is_filled or _IS_EAGER.get()
+
+
+@contextlib.contextmanager
+def never_interpreting() -> Iterator[None]:
+    """Meanwhile, every loop that this thread calls runs as machine code."""
+    token = _IS_EAGER.set(True)
+    try:
+        yield
+    finally:
+        _IS_EAGER.reset(token)
 
 
 def _is_large(value: Any) -> bool:

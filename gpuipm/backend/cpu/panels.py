@@ -14,10 +14,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from gpuipm import deadline
 from gpuipm.backend.arrays import Array
 
 #: The largest order that `syrk` and `potrf` are given.
 PANEL = 6144
+#: Under a time limit panels are narrower, since it is looked at only between them.
+_TIMED_PANEL = 768
 
 
 def cholesky_in_panels(matrix: Array) -> bool:
@@ -42,6 +45,7 @@ def add_gram_in_panels(out: Array, rows: Array, weight: float) -> None:
     by_rows, width = rows.strides[1] == rows.itemsize, rows.shape[1]
     first, second = (b"T", b"N") if by_rows else (b"N", b"T")
     for start, end in _panels(len(out)):
+        deadline.check((end - start) * end * width)
         own, earlier = (part if by_rows else part.T for part in (rows[start:end], rows[:start]))
         corner, beside = out[start:end, start:end], out[start:end, :start]
         _call("syrk", out.dtype, b"U", first, end - start, width, weight, own, 1.0, corner)
@@ -50,8 +54,13 @@ def add_gram_in_panels(out: Array, rows: Array, weight: float) -> None:
             _call("gemm", out.dtype, first, second, *sizes, weight, earlier, own, 1.0, beside)
 
 
+def widest(order: int) -> int:
+    """The widest panel of a matrix of this order."""
+    return PANEL if deadline.parts_for(order**3 / 3) == 1 else min(PANEL, _TIMED_PANEL)
+
+
 def _panels(order: int) -> list[tuple[int, int]]:
-    count = -(-order // PANEL)
+    count = -(-order // widest(order))
     return [(order * i // count, order * (i + 1) // count) for i in range(count)]
 
 
@@ -74,8 +83,10 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any) -> None:
 
 @functools.cache
 def _routine(name: str) -> Callable[..., None]:
-    from numba.extending import get_cython_function_address
-
-    module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
-    address: Any = get_cython_function_address
-    return ctypes.CFUNCTYPE(None)(address(module.__name__, name))
+    """Cython exports each function in a capsule, under the name of its signature."""
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return ctypes.CFUNCTYPE(None)(address)

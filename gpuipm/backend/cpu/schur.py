@@ -9,8 +9,11 @@ of three ways: at the slots, by itself; at the slots, beside seven others in the
 or whole, as a product of two thin matrices, which suits many terms on a block full of slots.
 """
 
+import functools
+
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled, inner
 from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, load, store
@@ -36,6 +39,8 @@ _ALONE, _IN_LANES, _INTO_LANE, _IN_PRODUCT, _READ_ALONE, _READ_IN_LANES = (
 )
 #: Sums of fewer multiplications than this are over before a thread has started.
 _THREAD_WORK = 5 * 10**5
+#: One of those multiplications takes as long as this many operations of a large product.
+_SUM_COST = 20
 _at = np.uintp
 
 
@@ -52,7 +57,7 @@ def add_sparse_schur(out: Array, plan: SchurPlan, left: Array, right: Array) -> 
     pointers, slots, weights = plan.weights.arrays
     sparse = (pointers, slots.view(np.uint32), weights, places), plan.u.arrays, plan.v.arrays
 
-    def work(share: int, shares: int) -> None:
+    def work(part: int, parts: int, share: int, shares: int) -> None:
         lanes = aligned(n * _FACTORS), aligned(plan.max_slots * LANES), np.empty(LANES)
         # Pages of the product are not touched, and so cost nothing, unless one is formed.
         scratch = aligned(_FACTORS * width), aligned(width * width), np.empty(len(plan.slot_row))
@@ -60,11 +65,16 @@ def add_sparse_schur(out: Array, plan: SchurPlan, left: Array, right: Array) -> 
         batch = np.empty(LANES, np.int64)
         arrays = out.reshape(-1), *stacks
         _add_share(
-            *arrays, each, pieces, blocks, *sparse, scratch, lanes, batch, costs, share, shares
-        )
+            *arrays, each, pieces, blocks, *sparse, scratch, lanes, batch, costs,
+            part * shares + share, parts * shares,
+        )  # fmt: skip
 
     per_block = len(plan.piece_constraint) / len(left) * len(plan.weights.values) / 2
-    on_every_core(work, (per_block + plan.u.num_rows * n * each) / _THREAD_WORK)
+    sums = per_block + plan.u.num_rows * (n + plan.max_slots) * each
+    for part in range(parts := deadline.parts_for(_SUM_COST * sums)):
+        deadline.check(_SUM_COST * sums)
+        job = functools.partial(work, part, parts)
+        on_every_core(job, (per_block + plan.u.num_rows * n * each) / _THREAD_WORK)
 
 
 @compiled

@@ -11,6 +11,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
+from gpuipm import deadline
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled
 from gpuipm.backend.cpu.symbolic import WIDEST_PANEL
@@ -18,6 +19,8 @@ from gpuipm.backend.structures import Supernodes
 
 #: Below this many multiplications, a loop is quicker than a call.
 _BLAS_WORK = 200
+#: The loop returns after this many, so that a limit or Ctrl-C is noticed.
+_WORK_AT_A_TIME = 5 * 10**8
 _at = np.uintp
 
 
@@ -42,7 +45,10 @@ def factorize(plan: Supernodes, values: Array, least: float, instead: float) -> 
         np.empty(WIDEST_PANEL * plan.tallest),
     )
     constants = np.frombuffer(b"TNLU", np.uint8), np.array([1.0, 0.0]), np.empty(3, np.int32)
-    _factorize(*plan.layout, *plan.updates, plan.signs, values, least, instead, *work, *constants)
+    arguments = *plan.layout, *plan.updates, plan.signs, values, least, instead, *work, *constants
+    done = 0
+    while (done := _factorize(*arguments, done)) < len(plan.first) - 1:
+        deadline.check()
 
 
 @compiled
@@ -51,8 +57,9 @@ def _factorize(
     update_pointers: Array, sources: Array, begins: Array, ends: Array,
     signs: Array, values: Array, least: float, instead: float,
     local: Array, size: Array, signed: Array, product: Array,
-    letters: Array, numbers: Array, sizes: Array,
-) -> None:  # fmt: skip
+    letters: Array, numbers: Array, sizes: Array, done: int,
+) -> int:  # fmt: skip
+    """Go on from the panels that are `done`, for a while. Returns how many are then."""
     letter, one, ints, base = (
         letters.ctypes.data,
         numbers.ctypes.data,
@@ -61,7 +68,10 @@ def _factorize(
     )
     T, N, L, U, zero = letter, letter + _at(1), letter + _at(2), letter + _at(3), one + _at(8)
     k_at, h_at, w_at = ints, ints + _at(4), ints + _at(8)
-    for p in range(len(first) - 1):
+    work = 0
+    for p in range(done, len(first) - 1):
+        if work > _WORK_AT_A_TIME:
+            return p
         start, width, height = first[p], first[p + 1] - first[p], pointers[p + 1] - pointers[p]
         for i in range(height):
             local[_at(rows[_at(pointers[p] + i)])] = offsets[p] + i * width - start
@@ -77,7 +87,7 @@ def _factorize(
                     signed[_at(j * w + c)] = (
                         values[_at(source + j * w + c)] * signs[_at(first[s] + c)]
                     )
-            by_blas = w * k * h > _BLAS_WORK and w > 1
+            by_blas, work = w * k * h > _BLAS_WORK and w > 1, work + w * k * h
             if by_blas:
                 sizes[0], sizes[1], sizes[2] = k, h, w
                 left, right, out = signed.ctypes.data, base + _at(8 * source), product.ctypes.data
@@ -116,6 +126,7 @@ def _factorize(
                 if pivot <= least * size[node]:
                     pivot = instead * size[node] if size[node] > 0 else 1.0
                 values[row + i] = np.sqrt(pivot)
+    return len(first) - 1
 
 
 @compiled

@@ -4,17 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import spilu
 
+from gpuipm import deadline, lazy
 from gpuipm.backend.arrays import Array, count_up, run_pointers, run_starts, stable_order
 from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.backend.cpu.ordering import minimum_degree
 from gpuipm.backend.structures import Supernodes
+
+_metis = lazy.module("pymetis")
 
 #: A node with more than this many times sqrt(n) neighbours is set aside, and goes last.
 _HUB = 10
 #: Nested dissection takes about this many operations for each edge, so it is tried only where
 #: minimum degree leaves a factorisation that costs more.
 _DISSECTION_COST = 3000
+#: A slow processor's seconds for those.
+_DISSECTION_SECONDS = 3e-6
+#: Entries of the factor that are counted between two looks at the time limit.
+_COUNTED_AT_A_TIME = 10**7
 #: A wider supernode is cut into panels. This width keeps a product efficient, and in the cache.
 WIDEST_PANEL = 128
 #: A panel may store this many zeros, plus this share of its entries, to spare a narrow one.
@@ -39,34 +46,39 @@ class Tree:
         return float(np.square(self.counts, dtype=np.float64).sum())
 
 
-def minimum_degree(graph: scipy.sparse.csr_array) -> Array:
-    """An order for a symmetric graph, by SuperLU's multiple minimum degree."""
-    n = graph.shape[0]
-    matrix = (graph.astype(bool) + 4.0 * n * scipy.sparse.eye_array(n)).tocsc()
-    # An incomplete factorisation that keeps nothing is SciPy's one way to get the order alone.
-    options = {"SymmetricMode": True}
-    return np.argsort(spilu(matrix, 1.0, 1, "basic", "MMD_AT_PLUS_A", 0.0, options=options).perm_c)
-
-
 def _nested_dissection(graph: scipy.sparse.csr_array) -> Array:
-    import pymetis
+    adjacency = _metis.CSRAdjacency(graph.indptr, graph.indices)
+    return np.asarray(_metis.nested_dissection(adjacency=adjacency)[0])
 
-    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-    return np.asarray(pymetis.nested_dissection(adjacency=adjacency)[0])
+
+def _without_hubs(graph: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, Array, Array]:
+    """The graph on the other nodes; those nodes; and the hubs."""
+    is_hub = np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])
+    hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+    return graph[others][:, others] if len(hubs) else graph, others, hubs
 
 
 def best_tree(graph: scipy.sparse.csr_array, *, dissect: bool = True) -> Tree:
     """The cheaper of the orders that are worth trying. The graph must have no loops."""
-    is_hub = np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])
-    hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-    rest = graph[others][:, others] if len(hubs) else graph
-    if not rest.nnz:
-        return tree_of(graph, np.append(others, hubs))
+    rest, others, hubs = _without_hubs(graph)
     tree = tree_of(graph, np.append(others[minimum_degree(rest)], hubs))
-    if dissect and tree.operations - len(hubs) ** 3 / 3 > _DISSECTION_COST * rest.nnz:
+    is_dear = tree.operations - len(hubs) ** 3 / 3 > _DISSECTION_COST * rest.nnz > 0
+    # METIS cannot be stopped, so it is not started if it might outlast the time limit.
+    if dissect and is_dear and _DISSECTION_SECONDS * rest.nnz < deadline.seconds_left():
         other = tree_of(graph, np.append(others[_nested_dissection(rest)], hubs))
         return min(tree, other, key=lambda tree: tree.operations)
     return tree
+
+
+def has_short_columns(graph: scipy.sparse.csr_array, most: int) -> bool:
+    """Whether minimum degree leaves at most so many entries in each column of the factor.
+
+    Where it does not, this is far quicker than finding the whole order.
+    """
+    rest, others, hubs = _without_hubs(graph)
+    if (order := minimum_degree(rest, most)) is None:
+        return False
+    return bool(tree_of(graph, np.append(others[order], hubs)).counts.max() <= most)
 
 
 def tree_of(graph: scipy.sparse.csr_array, order: Array) -> Tree:
@@ -74,7 +86,9 @@ def tree_of(graph: scipy.sparse.csr_array, order: Array) -> Tree:
     n, pointers, columns = len(order), graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
     order = order.astype(np.int64)
     parent, work, counts = np.full(n, -1), np.full(n, -1), np.ones(n, np.int64)
-    _grow_tree(pointers, columns, order, np.argsort(order), parent, work, counts)
+    step, done = np.argsort(order), 0
+    while (done := _grow_tree(pointers, columns, order, step, parent, work, counts, done)) < n:
+        deadline.check()
     place, by_count = np.empty(n, np.int64), stable_order(counts)
     _postorder(parent, by_count, np.ones(n, np.int64), work, place)
     before = np.argsort(place)
@@ -95,18 +109,27 @@ def _grow_tree(
     parent: Array,
     seen: Array,
     counts: Array,
-) -> None:
-    """Row i of the factor is the union of the paths from i's earlier neighbours up to i."""
-    for i in range(len(order)):
+    first: int,
+) -> int:
+    """Row i of the factor is the union of the paths from i's earlier neighbours up to i.
+
+    Follows some rows from the `first`, and returns the next.
+    """
+    counted = 0
+    for i in range(first, len(order)):
+        if counted > _COUNTED_AT_A_TIME:
+            return i
         seen[i] = i
         for entry in range(pointers[order[i]], pointers[order[i] + 1]):
             j = step[columns[entry]]
             while j < i and seen[j] != i:
                 seen[j] = i
                 counts[j] += 1
+                counted += 1
                 if parent[j] < 0:
                     parent[j] = i
                 j = parent[j]
+    return len(order)
 
 
 @tiered

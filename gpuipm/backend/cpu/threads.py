@@ -9,11 +9,11 @@ import threading
 import weakref
 from collections.abc import Callable
 from queue import SimpleQueue
-from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 
 A = TypeVar("A")
@@ -21,6 +21,10 @@ B = TypeVar("B")
 
 #: Work on this many numbers outlasts the waking of a thread.
 _WORTH_A_THREAD = 20_000
+_LIMITS = (
+    "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)  # fmt: skip
 _LOCAL = threading.local()
 
 
@@ -121,14 +125,22 @@ def count_threads(most: float) -> int:
     return max(1, int(min(_blas_pool().num_threads, most)))
 
 
-@functools.cache
+@lazy.once
 def _blas_pool() -> Any:
     """Its `num_threads` follows the caller's limits, whether set by a variable or at run time."""
-    import threadpoolctl
+    libraries = lazy.load("threadpoolctl").ThreadpoolController()
+    pools = libraries.select(user_api="blas").lib_controllers
+    return max(pools, key=lambda pool: pool.num_threads, default=_UnknownPool())
 
-    pools = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-    return max(
-        pools,
-        key=lambda pool: pool.num_threads,
-        default=SimpleNamespace(num_threads=os.cpu_count() or 1),
-    )
+
+class _UnknownPool:
+    """For a BLAS that threadpoolctl cannot ask, such as Apple's."""
+
+    @property
+    def num_threads(self) -> int:
+        """The cores that the process may use, or fewer if any BLAS's variable says so."""
+        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        # OpenMP takes a list, whose first number is for the outermost level.
+        given = (os.environ.get(name, "").split(",")[0].strip() for name in _LIMITS)
+        limits = [int(text) for text in given if text.isdecimal() and int(text)]
+        return min([len(usable) if usable else os.cpu_count() or 1, *limits])

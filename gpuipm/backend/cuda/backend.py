@@ -4,7 +4,6 @@ The traps of CuPy's that it steps around are named where it does.
 """
 
 import contextlib
-import importlib
 import itertools
 import os
 import platform
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array, run_pointers, stable_order
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cuda.cholesky import Solver
@@ -48,11 +48,11 @@ class CudaBackend(Backend):
     call_cost, has_dear_calls = 2e7, True
 
     def __init__(self, device: int) -> None:
-        self.xp = importlib.import_module("cupy")
+        self.xp = lazy.load("cupy")
         self.device = device
-        self._cupyx = importlib.import_module("cupyx")
-        self._cublas = importlib.import_module("cupy.cublas")
-        self._linalg = importlib.import_module("cupyx.scipy.linalg")
+        self._cupyx = lazy.load("cupyx")
+        self._cublas = lazy.load("cupy.cublas")
+        self._linalg = lazy.load("cupyx.scipy.linalg")
         self.launch = Launcher(self.xp, device)
         self._formulas, self._solver = Formulas(self.xp, self.launch), Solver(self.xp)
 

@@ -3,13 +3,13 @@
 A C-ordered lower triangle is cuSOLVER's upper one.
 """
 
-import importlib
 import itertools
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 
 #: cuBLAS's number for the upper triangle.
@@ -23,7 +23,7 @@ class Solver:
     """For C-ordered matrices, one at a time."""
 
     def __init__(self, xp: ModuleType) -> None:
-        self._xp, self._library = xp, importlib.import_module("cupy_backends.cuda.libs.cusolver")
+        self._xp, self._library = xp, lazy.load("cupy_backends.cuda.libs.cusolver")
 
     def _call(self, name: str, matrix: Array, *arguments: Any) -> Any:
         routine = getattr(self._library, ("s" if matrix.dtype == np.float32 else "d") + name)

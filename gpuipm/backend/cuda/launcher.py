@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text, team_text
 from gpuipm.backend.fused.language import Fused, Parameter
 from gpuipm.backend.fused.teams import Team
@@ -71,13 +72,13 @@ def kernels() -> dict[str, Kernel]:
     return {k.name: k for path in paths for k in _kernels_in(path.name, path.read_text())}
 
 
-@functools.cache
+@lazy.once
 def fused_kernel(function: Fused) -> Kernel:
     """The kernel that a fused function becomes."""
     return _kernels_in(kernel_name(function), kernel_text(function))[0]
 
 
-@functools.cache
+@lazy.once
 def team_kernel(function: Team, room: int) -> Kernel:
     """Likewise, for one of the rooms in TEAMS."""
     (kernel,) = _kernels_in(f"{kernel_name(function)}_{room}", team_text(function, room))

@@ -1,13 +1,13 @@
 """What NVIDIA's management library says about the GPUs. It works without CuPy."""
 
 import contextlib
-import importlib
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Self
 
+from gpuipm import lazy
 from gpuipm.errors import BackendError
 
 
@@ -25,7 +25,7 @@ class Gpu:
 def library() -> Iterator[ModuleType]:
     """The initialised `pynvml` module. Its errors become BackendError."""
     try:
-        nvml = importlib.import_module("pynvml")
+        nvml = lazy.load("pynvml")
     except ImportError:
         raise BackendError("nvidia-ml-py is not installed") from None
     try:

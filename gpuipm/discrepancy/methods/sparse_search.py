@@ -25,7 +25,10 @@ def sparse_search(
 ) -> Iterator[tuple[Array, float]]:
     """Search from the signs x. Yields the best signs and their discrepancy after each round."""
     by_row, best, x = matrix.tocsr(), x, x.copy()
-    rows, columns = [(form.indptr, form.indices, form.data) for form in (by_row, matrix)]
+    rows, columns = (
+        (form.indptr.astype(np.int64), form.indices.astype(np.int64), form.data)
+        for form in (by_row, matrix)
+    )
     least = float(abs(by_row @ x).max())
     yield best, least
     for _ in range(rounds):

@@ -14,7 +14,7 @@ from gpuipm.inputs import require_finite
 from gpuipm.interfaces.conic.forms import DualForm, PrimalForm, Program, Values, smaller_form
 from gpuipm.interfaces.conic.slacks import Cones
 from gpuipm.memory import require_host_memory
-from gpuipm.progress import StopReason
+from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp import small
 from gpuipm.sdp.certificate import Checker
 from gpuipm.sdp.data.form import Solution
@@ -108,16 +108,17 @@ def program_of(c: Array, P: Any, A: Any, b: Array, zero: int, cones: Cones) -> P
 def solve_program(program: Program, options: Mapping[str, Any]) -> Answer:
     """Solve with these options of `solve_sdp`."""
     cones, m = program.cones, len(program.c)
+    clock = Monitor[Any](time_limit=options.get("time_limit"))
     is_plain = not (cones.second_order or cones.exponential) and program.P is None
     is_tiny = is_plain and (cones.count + program.equalities.shape[0] + m) * m * m <= _TINY
     given = DualForm(program) if is_tiny and small.are_in_use() else None
     if given is not None and small.suits(given.form, Options(**options)):
-        answer = _solve_form(program, None, given, options)
+        answer = _solve_form(program, None, given, options, clock)
         is_settled = answer.is_accurate or answer.values.infeasible or answer.values.unbounded
         if is_settled or answer.result.stop_reason is not StopReason.STALLED:
             return answer
     reduction = _Reduction(program)
-    return _solve_form(program, reduction, smaller_form(reduction.program), options)
+    return _solve_form(program, reduction, smaller_form(reduction.program), options, clock)
 
 
 def _solve_form(
@@ -125,6 +126,7 @@ def _solve_form(
     reduction: "_Reduction | None",
     converted: DualForm | PrimalForm,
     options: Mapping[str, Any],
+    clock: Monitor[Any],
 ) -> Answer:
     problem, tol = problem_of(converted.form), options.get("tol", DEFAULT_TOL)
     aim = _FINE_TOL if "tol" not in options and iteration_work(converted.form) < _CHEAP else tol
@@ -135,7 +137,10 @@ def _solve_form(
     )
 
     def solve(enough: float) -> Answer:
-        result = solve_with(problem, Options(**{**options, "tol": enough, "aim": aim}))
+        result = solve_with(
+            problem,
+            Options(**{**options, "tol": enough, "aim": aim, "time_limit": clock.seconds_left}),
+        )
         values, error = converted.values(result), max(map(abs, result.errors))
         values = values if reduction is None else reduction.restore(values)
         if not (is_verbatim or values.infeasible or values.unbounded):
@@ -146,7 +151,11 @@ def _solve_form(
         )
 
     answer = solve(tol)
-    if answer.result.status is SDPStatus.OPTIMAL and tol < answer.error < np.inf:
+    if (
+        answer.result.status is SDPStatus.OPTIMAL
+        and tol < answer.error < np.inf
+        and not clock.out_of_time
+    ):
         # The conversion has changed the units that errors are measured in.
         finer = 0.1 * max(*map(abs, answer.result.errors), 1e-15) * tol / answer.error
         return min(answer, solve(finer), key=lambda each: each.error)

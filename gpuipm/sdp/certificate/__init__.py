@@ -4,6 +4,12 @@ This shares no data structure with the methods, and uses no custom kernel or com
 a fault in those can make a solve fail, but cannot make it lie.
 """
 
-from gpuipm.sdp.certificate.points import NEAR_OPTIMAL_TOL, RAY_TOL, Checker, Verdict
+from gpuipm.sdp.certificate.points import (
+    NEAR_OPTIMAL_TOL,
+    RAY_TOL,
+    Checker,
+    Verdict,
+    verdict_on_zero,
+)
 
-__all__ = ["NEAR_OPTIMAL_TOL", "RAY_TOL", "Checker", "Verdict"]
+__all__ = ["NEAR_OPTIMAL_TOL", "RAY_TOL", "Checker", "Verdict", "verdict_on_zero"]

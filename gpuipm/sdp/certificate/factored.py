@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend import CPU, Array
 from gpuipm.sdp.certificate.points import Verdict, status_of
@@ -33,8 +34,6 @@ class Factored:
 
 def slack(problem: Form, y: Array) -> Any:
     """S = sum y_i A_i - C, as a SciPy matrix."""
-    import scipy.sparse
-
     entries, n = problem.all_entries(), problem.sizes[0]
     values = np.append(-1.0, y)[entries.matrix - COST] * entries.weight / 2
     upper = scipy.sparse.csr_array((values, (entries.row, entries.column)), shape=(n, n))

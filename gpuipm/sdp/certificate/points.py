@@ -10,7 +10,7 @@ from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module, sum_by
 from gpuipm.sdp.data.cliques import Cliques
 from gpuipm.sdp.data.form import Form, Solution
-from gpuipm.sdp.data.layout import Group, Layout
+from gpuipm.sdp.data.layout import CallerLayout, Group, Layout
 from gpuipm.sdp.data.maps import CallerMaps
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.equilibration import Equilibration
@@ -58,6 +58,16 @@ def status_of(errors: tuple[float, ...], tol: float) -> SDPStatus:
         return SDPStatus.OPTIMAL
     is_near = all(abs(error) <= NEAR_OPTIMAL_TOL for error in errors)
     return SDPStatus.NEAR_OPTIMAL if is_near else SDPStatus.UNKNOWN
+
+
+def verdict_on_zero(problem: Form, tol: float) -> Verdict:
+    """The errors of the point whose every variable is zero, which take no work to find."""
+    xp, scales = array_module(problem.b), Scales.of(problem)
+    X, x = (xp.zeros(n) for n in (CallerLayout(problem.sizes).length, len(problem.columns)))
+    primal = float(xp.square(problem.b).sum()) ** 0.5 / (1 + scales.max_b)
+    errors = primal, 0.0, scales.norm_c / (1 + scales.max_c), 0.0, 0.0, 0.0
+    point = Solution(X, x, 0 * problem.b, xp.zeros(len(X)), 0 * x)
+    return Verdict(status_of(errors, tol), point, problem.offset, problem.offset, errors)
 
 
 class Checker:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend.arrays import Array, array_module, count_up, sum_by, to_module
 from gpuipm.sdp.data.columns import Columns
@@ -31,8 +32,6 @@ class Arrows:
 
     def rotation(self, lengths: Array, total: int) -> Any:
         """The map, its own inverse, between the rotated cones' variables and the plain ones'."""
-        import scipy.sparse
-
         t, diagonal = (np.cumsum(lengths) - lengths)[self._is_rotated(lengths)], np.ones(total)
         diagonal[t], diagonal[t + 1] = math.sqrt(0.5), -math.sqrt(0.5)
         beside = np.full(2 * len(t), math.sqrt(0.5)), (np.append(t, t + 1), np.append(t + 1, t))
@@ -40,8 +39,6 @@ class Arrows:
 
     def expand(self, form: Form) -> Form:
         """The same problem with a block in place of each cone."""
-        import scipy.sparse
-
         columns, xp, count = form.columns, array_module(form.b), len(form.columns.lengths)
         if not count:
             return form

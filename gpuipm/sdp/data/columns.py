@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend.arrays import Array, array_module, sum_by, to_host, to_module
 
@@ -71,8 +72,6 @@ class Columns:
 
     def stacked(self, m: int) -> Any:
         """The inverse of `of`, on the host."""
-        import scipy.sparse
-
         own, n = self.on(np), len(self)
         places = np.append(np.zeros(n, np.int64), own.row + 1), np.append(np.arange(n), own.column)
         return scipy.sparse.csr_array((np.append(own.cost, own.value), places), shape=(m + 1, n))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from gpuipm import deadline
 from gpuipm.backend import Array, Backend
 from gpuipm.sdp.model.model import Breakdown
 
@@ -46,6 +47,7 @@ def factorize(
     """
     for trial in (candidate for candidate in _SHIFTS if candidate >= shift):
         matrix = build()
+        deadline.check(len(matrix) ** 3 / 3)
         in_place = matrix.reshape(-1)[:: len(matrix) + 1]
         diagonal, empty = backend.fuse(_raise_diagonal, in_place, pinned, 1 + trial)
         lower = backend.cholesky(matrix, overwrite=True)

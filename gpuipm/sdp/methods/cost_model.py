@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend.arrays import distinct, to_host
 from gpuipm.backend.costs import Work
+from gpuipm.backend.cpu import symbolic
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
@@ -114,14 +116,10 @@ def _is_thin(problem: Form) -> bool:
 
     That is the best case for decomposition, and the worst for a method that talks to neighbours.
     """
-    import scipy.sparse
-
-    from gpuipm.backend.cpu import symbolic
-
     entries, n = problem.all_entries(), problem.sizes[0]
     links = entries[entries.row != entries.column]
     half = scipy.sparse.csr_array((np.ones(len(links), bool), (links.row, links.column)), (n, n))
-    return symbolic.best_tree((half + half.T).tocsr(), dissect=False).counts.max() <= _THIN
+    return symbolic.has_short_columns((half + half.T).tocsr(), _THIN)
 
 
 def prefers_dual_barrier(model: Model) -> bool:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module
 from gpuipm.backend.hessian import add_dense_hessian
@@ -185,6 +186,7 @@ class Constraints:
         step = max(1, backend.workspace_bytes() // (16 * left.size))
         for start in range(0, len(rows), step):
             chunk = rows[start : start + step]
+            deadline.check(len(chunk) * left.size * (len(rows) + left.shape[-1]))
             images = backend.sandwich(right, self.dense.stacks[start : start + step], left)
             images = backend.symmetrize(images.reshape(-1, *left.shape[1:])).reshape(len(chunk), -1)
             products = backend.matmul(images, self.dense.matrix.T)

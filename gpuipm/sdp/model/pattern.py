@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import count_up
+from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.structures import Supernodes
 
 #: What one entry of a sparse factor costs in an iteration, with the solves; and one of the matrix.
@@ -104,10 +106,6 @@ def plan_sparse(
     Each of `cliques` pairs rows with the labels of cliques that they lie in. `edges` lists the
     other entries, and `signs` the sign of each unknown's pivot.
     """
-    import scipy.sparse
-
-    from gpuipm.backend.cpu import symbolic
-
     budget, n = dense_cost(m, free) + DENSE_ENTRY_COST * m * (m + free), len(signs)
     starts = np.cumsum([0, *(labels.max(initial=-1) + 1 for _, labels in cliques)])
     rows = np.concatenate([edges[0][:0], *(rows for rows, _ in cliques)])

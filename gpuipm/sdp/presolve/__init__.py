@@ -6,6 +6,7 @@ Imports `data` alone.
 import functools
 from collections.abc import Callable
 
+from gpuipm import deadline
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.presolve.face import Face
 from gpuipm.sdp.presolve.opposites import JoinedInequalities, JoinedVariables
@@ -15,6 +16,8 @@ from gpuipm.sdp.presolve.substitution import Substitution
 
 #: Each face in turn can square the size of y, so few are taken.
 _RANK_ONE_FACES = 2
+#: About the operations that a step takes as long as, for each entry of the data.
+_ENTRY_COST = 1000
 
 
 def find_reductions(problem: Form, tol: float) -> list[Reduction]:
@@ -29,6 +32,7 @@ def find_reductions(problem: Form, tol: float) -> list[Reduction]:
     ]
     reductions = []
     for step in steps:
+        deadline.check(_ENTRY_COST * (len(problem.entries) + len(problem.columns.value)))
         if (reduction := step(problem)) is not None:
             reductions.append(reduction)
             problem = reduction.problem

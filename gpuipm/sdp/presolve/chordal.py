@@ -8,8 +8,10 @@ where they overlap. Cliques are merged where that costs less than those constrai
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.backend.arrays import Array, count_up, distinct
+from gpuipm.backend.cpu import symbolic
 from gpuipm.sdp.data.cliques import Cliques
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
@@ -74,10 +76,6 @@ def _split(entries: Entries, n: int) -> _Split | None:
     edges = distinct((entries.row * n + entries.column)[entries.row != entries.column])
     if len(edges) > _MOST_FILL * n * n / 2:
         return None
-    import scipy.sparse
-
-    from gpuipm.backend.cpu import symbolic
-
     half = scipy.sparse.csr_array((np.ones(len(edges), bool), np.divmod(edges, n)), shape=(n, n))
     tree = symbolic.best_tree(half + half.T, dissect=False)
     # Unconnected parts are solved apart in any case, and the dual barrier needs about 3 n^3.

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from gpuipm import lazy
 from gpuipm.backend import CPU, Array
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST
@@ -13,6 +15,7 @@ from gpuipm.sdp.data.layout import CallerLayout
 from gpuipm.sdp.data.maps import CallerMaps
 from gpuipm.sdp.presolve.reduction import Reduction
 
+_solvers = lazy.module("scipy.sparse.linalg")
 #: A sum below this share of its terms' sizes is zero but for rounding.
 _CANCELLED = 1e-14
 #: Each round takes about a third of a chain, so this many are enough for any.
@@ -41,8 +44,6 @@ class Elimination:
     @classmethod
     def of(cls, E: Any) -> "Elimination | None":
         """The first column of the sparse matrix E holds the constants. None if nothing goes."""
-        import scipy.sparse
-
         rng, E = np.random.default_rng(0), scipy.sparse.csr_array(E)
         basis, names = scipy.sparse.eye_array(E.shape[1], format="csr"), np.arange(E.shape[1])
         used, pivots = [], []
@@ -65,15 +66,12 @@ class Elimination:
 
     def multipliers(self, E: Any, gradient: Array) -> Array:
         """z on the equalities used, such that E'z is this gradient on their pivots."""
-        from scipy.sparse.linalg import splu
-
-        return splu(E.tocsr()[self.used][:, self.pivots + 1].T.tocsc()).solve(gradient[self.pivots])
+        square = E.tocsr()[self.used][:, self.pivots + 1].T.tocsc()
+        return _solvers.splu(square).solve(gradient[self.pivots])
 
 
 def _independent_round(E: Any, rng: np.random.Generator) -> tuple[Array, Array, Any]:
     """Short rows of which none takes out a variable of another; their pivots, and the new basis."""
-    import scipy.sparse
-
     terms, n = E[:, 1:], E.shape[1]
     rows = np.flatnonzero(np.isin(np.diff(terms.indptr), (1, 2)))
     if not len(rows):
@@ -113,8 +111,6 @@ class Substitution(Reduction):
     """A free variable in one or two constraints fixes a y, or ties one y to another."""
 
     def __init__(self, original: Form, E: Any, found: Elimination) -> None:
-        import scipy.sparse
-
         self._original, self._E, self._found = original, E, found
         columns, m, entries = original.columns, len(original.b), original.entries
         # Rows are (C, A_1, A_2, ...), which S = A'y - C combines by (-1, y).

@@ -112,3 +112,32 @@ def test_hessian_that_cannot_fit_is_refused():
     problem = problem_of(Form((n,), Entries(np.arange(m), 0 * i, i, j, np.ones(m)), np.ones(m)))
     with pytest.raises(InputError, match="Hessian of 2000000 constraints would need 32 TB"):
         gpuipm.solve_sdp(problem, method="primal-dual", presolve=False)
+
+
+class Tensor:
+    """What gpuipm sees of PyTorch's, whose `__array__` takes no `copy`."""
+
+    def __init__(self, values, **attributes):
+        self._values, self.shape = np.array(values), np.shape(values)
+        vars(self).update({"layout": "torch.strided", "dtype": "torch.float64"} | attributes)
+
+    def __array__(self, dtype=None):
+        return self._values
+
+    def __dlpack__(self):
+        return self._values.__dlpack__()
+
+
+@pytest.mark.parametrize("call", [gpuipm.split, lambda C: gpuipm.SDP(C, [np.eye(2)], [1])])
+@pytest.mark.parametrize(
+    ("attributes", "words"),
+    [
+        ({"layout": "torch.sparse_coo"}, "sparse tensor"),
+        ({"dtype": "torch.bfloat16"}, "bfloat16, which NumPy lacks"),
+        ({"requires_grad": True}, "detach"),
+    ],
+)
+def test_tensors(call, attributes, words):
+    call(Tensor(np.eye(2)))
+    with pytest.raises(gpuipm.InputError, match=words):
+        call(Tensor(np.eye(2), **attributes))

@@ -13,12 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu import threads
-from gpuipm.backend.cpu.compiled import Loop
+from gpuipm.backend.cpu.compiled import is_warm
 from gpuipm.backend.cpu.fusing import rewriting
 from gpuipm.backend.fused.language import REDUCTIONS, Fused, flat_arguments
 from gpuipm.backend.fused.teams import Team
+
+_native = lazy.module("gpuipm.backend.cpu.fusing.native")  # It loads Numba.
 
 #: A chunk has about this many of the arguments' numbers, and there are at most this many chunks.
 _CHUNK, _MOST_CHUNKS = 20_000, 256
@@ -38,19 +41,25 @@ class _Code:
         letters = ("q" if p.is_array or p.dtype.kind == "i" else "d" for p in self.parameters)
         self.layout = struct.Struct("q" * rewriting.HEADER + "".join(letters))
 
-    @functools.cached_property
+    @property
+    @lazy.once
     def python(self) -> Callable[..., None]:
         return rewriting.interpreted(self.function)
 
-    @functools.cached_property
+    @property
+    @lazy.once
     def address(self) -> int:
-        from gpuipm.backend.cpu.fusing import native  # This loads Numba.
-
         self.seconds_left = 0.0
-        return native.address_of(rewriting.compiled(self.function))
+        return _native.address_of(rewriting.compiled(self.function))
 
 
-_code = functools.cache(_Code)
+_code = lazy.once(_Code)
+
+
+def compile_fused(function: Fused) -> int:
+    """Compile or load it now, with all that calling it needs. Returns its code's address."""
+    _native.entry_points()
+    return _code(function).address
 
 
 class Call:
@@ -73,9 +82,7 @@ class Call:
     @property
     def is_interpreted(self) -> bool:
         """Whether it would now run as Python."""
-        return (
-            self._code.seconds_left > 0 and self._size <= _SMALL_CALL and not Loop.cache_is_filled
-        )
+        return self._code.seconds_left > 0 and self._size <= _SMALL_CALL and not is_warm()
 
     @functools.cached_property
     def block(self) -> bytes:
@@ -111,15 +118,7 @@ def chain(calls: Sequence[Any]) -> Callable[[], object]:
 
 
 def _run(blocks: bytes, count: int, chunks: int) -> None:
-    native = _native()
-    native.lead(blocks, count, threads.rally(native.assist, chunks / _CHUNKS_FOR_A_THREAD))
-
-
-@functools.cache
-def _native() -> Any:
-    from gpuipm.backend.cpu.fusing import native
-
-    return native
+    _native.lead(blocks, count, threads.rally(_native.assist, chunks / _CHUNKS_FOR_A_THREAD))
 
 
 def _address(array: Array) -> int:

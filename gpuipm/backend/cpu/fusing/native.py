@@ -9,6 +9,7 @@ and the final reductions go, their number and their kinds; and then the argument
 """
 
 import ctypes
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import Loop, inner
 from gpuipm.backend.cpu.lanes.vectors import VECTOR
@@ -139,6 +141,7 @@ def _lead(start: int, count: int, board: int, give_way: int) -> None:
             out[k] = total
 
 
+@lazy.once
 def _for_python(function: Callable[..., None], *kinds: Any) -> Callable[..., None]:
     """Through ctypes, which lets other threads run meanwhile."""
     _KEPT.append(
@@ -152,15 +155,20 @@ _SYSTEM: Any = ctypes.CDLL("kernel32" if sys.platform == "win32" else None)
 _GIVE_WAY = ctypes.cast(
     _SYSTEM.SwitchToThread if sys.platform == "win32" else _SYSTEM.sched_yield, ctypes.c_void_p
 ).value
-_ASSIST = _for_python(_assist, ctypes.c_int64, ctypes.c_int64)
-_LEAD = _for_python(_lead, ctypes.c_char_p, *[ctypes.c_int64] * 3)
+
+
+@functools.cache
+def entry_points() -> tuple[Callable[..., None], Callable[..., None]]:
+    """The leader's and the helpers'."""
+    word = ctypes.c_int64
+    return _for_python(_lead, ctypes.c_char_p, word, word, word), _for_python(_assist, word, word)
 
 
 def assist(board: Array) -> None:
     """Take chunks from the board until none has come for a while."""
-    _ASSIST(board.ctypes.data, _GIVE_WAY)
+    entry_points()[1](board.ctypes.data, _GIVE_WAY)
 
 
 def lead(blocks: bytes, count: int, board: int) -> None:
     """Run calls to their end, with whatever helpers are watching the board at this address."""
-    _LEAD(blocks, count, board, _GIVE_WAY)
+    entry_points()[0](blocks, count, board, _GIVE_WAY)

@@ -1,14 +1,18 @@
 """Rewriting a fused function as a loop over one chunk of its items, for Python or for Numba."""
 
 import ast
-import functools
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 
+from gpuipm import lazy
 from gpuipm.backend.cpu.compiled import Loop
 from gpuipm.backend.fused.language import REDUCTIONS, Function, Fused, Parameter
+
+#: These load Numba.
+_native = lazy.module("gpuipm.backend.cpu.fusing.native")
+_vectors = lazy.module("gpuipm.backend.cpu.lanes.vectors")
 
 #: The words of a block that come before the arguments.
 HEADER = 7
@@ -41,7 +45,6 @@ def interpreted(function: Fused) -> Callable[..., None]:
 
 def compiled(function: Fused) -> Loop:
     """A function of a block's address and a chunk."""
-    from gpuipm.backend.cpu.fusing.native import POINTERS
 
     def value(place: int, p: Parameter) -> str:
         word = f"_reals[{place}]" if p.dtype.kind == "f" and not p.is_array else f"_words[{place}]"
@@ -50,7 +53,7 @@ def compiled(function: Fused) -> Loop:
 
     unpacking = "; ".join(value(*pair) for pair in enumerate(function.parameters[1:], HEADER))
     head = _COMPILED.format(name=function.name, unpacking=unpacking)
-    loop = _loop(function, head, {f"_to_{name}": cast for name, cast in POINTERS.items()})
+    loop = _loop(function, head, {f"_to_{name}": cast for name, cast in _native.POINTERS.items()})
     _KEPT.append(Loop(loop, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=False))
     return _KEPT[-1]
 
@@ -78,7 +81,7 @@ class _Helper(Loop):
         return self._function(*arguments)
 
 
-@functools.cache
+@lazy.once
 def _helper(function: Function) -> Loop:
     names = ", ".join(parameter.name for parameter in function.parameters)
     tree: Any = ast.parse(f"def {function.name}({names}): pass")
@@ -99,9 +102,7 @@ def _defined(function: Function, tree: Any, more: dict[str, Any]) -> Callable[..
     helpers = {name: _helper(called) for name, called in function.helpers.items()}
     names: dict[str, Any] = function.python.__globals__ | _NAMES | helpers | more
     if "together" in names:  # It is for a team.
-        from gpuipm.backend.cpu.lanes import vectors
-
-        names |= {"sqrt": vectors.root, "where": vectors.where, "anywhere": vectors.anywhere}
+        names |= {"sqrt": _vectors.root, "where": _vectors.where, "anywhere": _vectors.anywhere}
         names["together"] = range
     exec(compile(tree, code.co_filename, "exec"), names)
     return names[function.name]

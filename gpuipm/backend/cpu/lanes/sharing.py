@@ -16,6 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 from scipy.linalg import cython_blas
 
+from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import Loop, inner
 from gpuipm.backend.cpu.fusing.native import POINTERS, address_of
@@ -34,8 +35,9 @@ class Shared:
             _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=False,
         )  # fmt: skip
 
-    @functools.cached_property
-    def _address(self) -> int:
+    @lazy.once
+    def compile(self) -> int:
+        """Compile or load the loop, and return its address."""
         return address_of(self._loop, 1)
 
     def __call__(self, most: float, arguments: Callable[[int, int], Sequence[Array | int]]) -> None:
@@ -45,9 +47,9 @@ class Shared:
         held = [arguments(share, shares) for share in range(shares)]
         table = np.array([[_described(value) for value in own] for own in held], np.int64)
         if pool is not None and shares > 1:
-            pool[0](shares, self._address, table.ctypes.data, table.strides[0])
+            pool[0](shares, self.compile(), table.ctypes.data, table.strides[0])
             return
-        call = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self._address)
+        call = ctypes.CFUNCTYPE(None, ctypes.c_int64)(self.compile())
 
         def work(thread: int, threads: int) -> None:
             for row in table[thread::threads]:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.backend.arrays import Array, to_module
 from gpuipm.backend.cuda.formulas.nodes import Index, Node, Scope, Sizes
 from gpuipm.backend.cuda.formulas.symbols import Symbol, Tracer
 from gpuipm.backend.cuda.launcher import THREADS, Launcher, blocks_for, generated_kernel
@@ -23,6 +23,8 @@ from gpuipm.backend.fused.language import REDUCTIONS
 
 #: One block gets through stages of this many entries sooner than further launches could start.
 _ONE_BLOCK = 2**15
+#: A kernel's parameters may take 4096 bytes. More than this many go in a table on the device.
+_MOST_PARAMETERS = 500
 
 _LOOP = """
     for (Count o = grid_thread(); o < {count}; o += grid_threads()) {{
@@ -92,7 +94,9 @@ class Program:
             for k, shape, dtype in self._results
         ]
         new = [array for array, (k, *_) in zip(results, self._results, strict=True) if k is None]
-        arguments = *leaves, *new, xp.empty(self._spare), *self._integers
+        arguments = held = *leaves, *new, xp.empty(self._spare), *self._integers
+        if self._has_table:
+            arguments = (to_module(xp, np.array(list(map(_word, held)), np.int64)),)
         for blocks, first, last in self._launches:
             self._code((blocks,), (THREADS,), (*arguments, first, last))
         return results
@@ -200,14 +204,12 @@ class Program:
             if not isinstance(leaf, float)
         )
         is_short = max([*self._integers, *spans, self._spare]) < 2**30
-        listed = [
-            *parameters,
-            "double* spare",
-            *(f"Index {n}_" for n in integers),
-            "Index from",
-            "Index to",
-        ]
+        listed = [*parameters, "double* spare", *(f"Index {n}_" for n in integers)]
         head = [f"    [[maybe_unused]] const Count {n} = {n}_;" for n in integers]
+        self._has_table = len(listed) > _MOST_PARAMETERS
+        if self._has_table:
+            listed, head = ["Index* table"], [*map(_from_table, range(len(listed)), listed), *head]
+        listed += ["Index from", "Index to"]
         body = "\n".join([f"    typedef {'int' if is_short else 'Index'} Count;", *head, *lines])
         text = f"({', '.join(listed)}) {{\n{body}\n}}\n"
         name = f"formula_{name.strip('_')}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
@@ -220,3 +222,16 @@ def _strides(array: Any) -> list[int] | None:
 
 def _declared(name: str, leaf: Any) -> str:
     return f"double {name}" if isinstance(leaf, float) else f"{C_TYPES[leaf.dtype.name]}* {name}"
+
+
+def _word(argument: Any) -> int:
+    """The 64 bits that a kernel would get for it."""
+    if isinstance(argument, float):
+        return int(np.float64(argument).view(np.int64))
+    return argument if isinstance(argument, int) else argument.data.ptr
+
+
+def _from_table(place: int, declaration: str) -> str:
+    kind = declaration.rpartition(" ")[0]
+    value = f"((double*) table)[{place}]" if kind == "double" else f"({kind}) table[{place}]"
+    return f"    [[maybe_unused]] {declaration} = {value};"

@@ -33,11 +33,11 @@ class Formulas:
         """As `Backend.fuse`. With `stacked`, the results are scalars, and come as one vector."""
         leaves: list[Any] = []
         key = function, stacked, self._outline(arguments, leaves)
-        if key not in self._programs:
+        if (found := self._programs.get(key)) is None:
             if len(self._programs) >= _MOST_PROGRAMS:
                 self._programs.clear()
-            self._programs[key] = self._trace(*key, leaves)
-        program, outline = self._programs[key]
+            found = self._programs[key] = self._trace(*key, leaves)
+        program, outline = found
         return _filled(outline, iter(program.run(self._xp, leaves)))
 
     def _trace(

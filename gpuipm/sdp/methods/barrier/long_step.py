@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import Array, Backend
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.certificate import RAY_TOL
 from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.methods.barrier.line_search import Line, search_line
@@ -90,10 +91,11 @@ def solve_dual_barrier(
         return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
         reason = StopReason.STALLED
-    except KeyboardInterrupt:
-        reason = StopReason.INTERRUPTED
+    except KeyboardInterrupt as stop:
+        reason = reason_for(stop)
     if iterate is not None and iterate.eta:
-        _offer_central(model, tracker, iterate, barrier.inverse / iterate.eta)
+        with deadline.lifted():
+            _offer_central(model, tracker, iterate, barrier.inverse / iterate.eta)
     if checkpoint is not None:
         with contextlib.suppress(Breakdown, np.linalg.LinAlgError, KeyboardInterrupt):
             barrier.move_to(checkpoint.factors)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import stable_order
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.methods.barrier.log_det import Barrier
 from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.model.model import Breakdown, Model, Point
@@ -75,8 +75,8 @@ def solve_short_step(model: Model, monitor: Monitor[SDPIteration], delta: float)
         return Outcome(reason, state.barrier.recover(state.y, state.S, state.eta, _ACCURACY))
     except (Breakdown, np.linalg.LinAlgError):
         reason = StopReason.STALLED
-    except KeyboardInterrupt:
-        reason = StopReason.INTERRUPTED
+    except KeyboardInterrupt as stop:
+        reason = reason_for(stop)
     if state is None:
         return Outcome(reason, None)
     X = state.barrier.inverse / state.eta

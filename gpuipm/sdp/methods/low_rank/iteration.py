@@ -8,13 +8,14 @@ import math
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import Array, Backend
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.certificate.factored import Factored, misfit, slack
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.scales import Scales
-from gpuipm.sdp.methods.low_rank.spectrum import Factoriser, lowest_pairs, principal
-from gpuipm.sdp.methods.low_rank.spheres import Position, Spheres
+from gpuipm.sdp.methods.low_rank.spectrum import Factoriser, dominant_root, lowest_pairs, principal
+from gpuipm.sdp.methods.low_rank.spheres import FEWEST_SWEEPS, Position, Spheres
 from gpuipm.sdp.result import SDPIteration
 
 #: The random vectors that search for negative eigenvalues, and the filter's first and last degree.
@@ -29,14 +30,17 @@ _NEAR = 16
 #: After k sweeps omega is 2 - this / k. As with Nesterov's momentum, each mode of the error is
 #: critically damped at some time, and the fast ones meanwhile fall like this power of 1 / k.
 _FRICTION = 10
-#: A step is this share of the sweeps so far, within these bounds.
-_GROWTH, _FEWEST, _MOST = 0.15, 10, 200
+#: A step is this share of the sweeps so far, up to this many.
+_GROWTH, _MOST = 0.15, 200
 #: A solve has stalled if the gradient has not fallen while the sweeps grew by this factor.
 _PATIENCE = 20
 #: A factor that misses S by more than this share of its size has had a pivot fail.
 _ROUNDING = 1e-12
 #: The share of the tolerance that the gap may take.
 _GAP_SHARE = 0.9
+#: Under a time limit, the ordering and the last proof may each take this share of what is left. The
+#: proof is allowed time for this many factorisations.
+_PROOF_SHARE, _LAST_PROOFS = 0.5, 2
 
 
 def solve_low_rank(
@@ -45,26 +49,37 @@ def solve_low_rank(
     """The answer with its proof. The method stalls once `budget` products of S have been spent."""
     run, reason = _Run(form, backend, tol), None
     try:
-        while reason is None:
-            answer = run.step()
-            reason = monitor.report(run.record(monitor))
-            if answer is not None:
-                return answer, StopReason.CONVERGED
-            if reason is None and (run.is_stuck or run.spheres.products > budget):
-                reason = StopReason.STALLED
+        with deadline.set_by(lambda: monitor.seconds_left - run.seconds_kept):
+            while reason is None:
+                answer = run.step()
+                reason = monitor.report(run.record(monitor))
+                if answer is not None:
+                    return answer, StopReason.CONVERGED
+                if reason is None and (run.is_stuck or run.spheres.products > budget):
+                    reason = StopReason.STALLED
     except np.linalg.LinAlgError:
         reason = StopReason.STALLED
-    except KeyboardInterrupt:
-        reason = StopReason.INTERRUPTED
-    shift = max(run.allowed_shift, 2 * run.deficit)
-    while (answer := run.prove(shift)) is None:  # This ends once S is diagonally dominant.
-        shift *= 4
-    return answer, reason
+    except KeyboardInterrupt as stop:
+        reason = reason_for(stop)
+    if not monitor.history:
+        monitor.report(run.record(monitor))
+    return run.best_bound(), reason
 
 
 def _first_rank(n: int) -> int:
     """A little above the rank that the relaxations of random graphs' cuts have."""
     return min(n, 2 + round(1.2 * n ** (1 / 3)))
+
+
+def _factoriser_in_time(spheres: Spheres) -> Factoriser | None:
+    """None if finding the factor's pattern takes more than its share of the time limit."""
+    clock = deadline.clock()
+    spared = (1 - _PROOF_SHARE) * clock() if math.isfinite(clock()) else 0.0
+    try:
+        with deadline.set_by(lambda: clock() - spared):
+            return Factoriser(spheres)
+    except deadline.OutOfTime:
+        return None
 
 
 class _Run:
@@ -74,7 +89,10 @@ class _Run:
         self._form, self._tol, self._rng = form, tol, np.random.default_rng(0)
         self._largest_cost = Scales.of(form).max_c
         self.spheres = spheres = Spheres(form, backend)
-        self._factoriser, n = Factoriser(spheres), spheres.n
+        self._factoriser, n = _factoriser_in_time(spheres), spheres.n
+        wanted = _LAST_PROOFS * self._factoriser.seconds if self._factoriser else math.inf
+        #: What is kept back from the time limit for the last proof, if that can be afforded.
+        self.seconds_kept = wanted if wanted < _PROOF_SHARE * deadline.seconds_left() else 0.0
         self._here = spheres.at(self._random(_first_rank(n)))
         self._unit = backend.floats(spheres.radii.sum())[0] / n
         self._degree, self._next_look = _DEGREE, _LOOK**3 * self._here.slope
@@ -94,7 +112,7 @@ class _Run:
 
     def step(self) -> Factored | None:
         """Some sweeps, and then perhaps a look at the spectrum, which may end the solve."""
-        spheres, count = self.spheres, min(max(int(_GROWTH * self._sweeps), _FEWEST), _MOST)
+        spheres, count = self.spheres, min(max(int(_GROWTH * self._sweeps), FEWEST_SWEEPS), _MOST)
         self._sweeps += count
         V = spheres.ascend(self._here, count, 2 - _FRICTION / (self._sweeps + _FRICTION))
         self._here = spheres.at(principal(spheres, V, self._vanished)[0])
@@ -102,11 +120,23 @@ class _Run:
 
     def prove(self, shift: float) -> Factored | None:
         """The answer with y raised by this much, if that makes S definite."""
+        if self._factoriser is None:
+            raise deadline.OutOfTime
         y = self._here.y + shift
         answer = Factored(*self.spheres.restore(self._here.V, y), self._factoriser.root(y))
         S = slack(self._form, answer.y)
         size = (abs(S).max() + self._largest_cost) * len(y) ** 0.5
         return answer if misfit(S, answer.root) <= _ROUNDING * size else None
+
+    def best_bound(self) -> Factored:
+        """The answer as it stands, with the least rise of y that there is time to prove."""
+        spheres, shift = self.spheres, max(self.allowed_shift, 2 * self.deficit)
+        try:
+            while (answer := self.prove(shift)) is None:  # This ends once S is diagonally dominant.
+                shift *= 4
+        except deadline.OutOfTime:
+            return Factored(*spheres.restore(self._here.V, spheres.radii), dominant_root(spheres))
+        return answer
 
     def record(self, monitor: Monitor[SDPIteration]) -> SDPIteration:
         """The gap is an estimate until it has been proved."""

@@ -3,13 +3,20 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from gpuipm import deadline
 from gpuipm.backend import Array
 from gpuipm.backend.arrays import count_up, to_host
+from gpuipm.backend.cpu import symbolic
 from gpuipm.sdp.methods.low_rank.spheres import Position, Spheres
 
 #: Directions of V's that are this much shorter than its longest, squared, are rounding.
 _RANK_TOL = 1e-13
+#: Listing and checking one entry of a factor takes as long as this many operations.
+_ENTRY_COST = 2000
+#: The operations of a factorisation that a modest processor does in a second.
+_MODEST_RATE = 2e10
 
 
 def lowest_pairs(
@@ -25,6 +32,7 @@ def lowest_pairs(
     centre, radius = (top + floor) / 2, abs(top - floor) / 2
     shifted, older = spheres.slack(here.y - centre), 0 * block
     for step in range(degree):
+        deadline.check()
         if step % 16 == 0:  # Before V's own directions, or the numbers, can grow too large.
             parts = (M - backend.matmul(basis, backend.matmul(basis.T, M)) for M in (older, block))
             older, block = (M / (abs(block).max() + 1e-300) for M in list(parts))
@@ -52,14 +60,22 @@ def orthonormal(spheres: Spheres, V: Array) -> Array:
     return V / spheres.backend.xp.sqrt(squares)
 
 
+def dominant_root(spheres: Spheres) -> Any:
+    """As `Factoriser.root` for y = `radii`, with no factorisation.
+
+    S is then the sum, over its entries s_ij, of |s_ij| v v' for v = e_i + sign(s_ij) e_j.
+    """
+    i, j, values = spheres.upper
+    rows, columns = np.append(i, j), np.tile(np.arange(len(i)), 2)
+    sizes = np.sqrt(abs(values))
+    entries = np.append(sizes, np.sign(values) * sizes) / spheres.lengths[rows]
+    return scipy.sparse.coo_array((entries, (rows, columns)), shape=(spheres.n, len(i)))
+
+
 class Factoriser:
     """Sparse Cholesky factors of Diag(y) - C. One that fails is garbage, which no check accepts."""
 
     def __init__(self, spheres: Spheres) -> None:
-        import scipy.sparse
-
-        from gpuipm.backend.cpu import symbolic
-
         self._spheres, n, (i, j, values), put = (
             spheres,
             spheres.n,
@@ -68,7 +84,12 @@ class Factoriser:
         )
         half = scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), shape=(n, n))
         tree = symbolic.best_tree((half + half.T).tocsr())
-        spheres.backend.require_memory(40 * int(tree.counts.sum()), "the sparse factor of S")
+        entries = int(tree.counts.sum())
+        self._operations = tree.operations + _ENTRY_COST * entries
+        #: About what one factor, with its check, takes.
+        self.seconds = self._operations / _MODEST_RATE
+        deadline.check(self._operations)
+        spheres.backend.require_memory(40 * entries, "the sparse factor of S")
         self._plan = plan = symbolic.supernodes(tree, np.ones(n))
         positions = symbolic.Positions(plan)
         self._placed, self._diagonal = put(plan), put(positions(np.arange(n), np.arange(n)))
@@ -76,12 +97,12 @@ class Factoriser:
 
     def root(self, y: Array) -> Any:
         """L with L L' = S in the form's own units, as a SciPy matrix."""
-        import scipy.sparse
-
         backend, plan, n = self._spheres.backend, self._plan, self._spheres.n
+        deadline.check(self._operations)
         values = backend.xp.zeros(plan.size)
         values[self._entries[0]], values[self._diagonal] = self._entries[1], y
         backend.sparse_factorize(self._placed, values, 0.0, 1.0)
+        deadline.check(self._operations)
         heights = np.diff(plan.row_pointers)
         widths = np.repeat(np.diff(plan.first), heights)
         rows = np.repeat(plan.rows.astype(np.int32), widths)

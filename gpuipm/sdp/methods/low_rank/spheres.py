@@ -7,12 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import sum_by, to_host
 from gpuipm.backend.structures import Csr
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.low_rank.sweeps import Sweeps
+
+#: A step has at least this many sweeps.
+FEWEST_SWEEPS = 10
 
 
 def has_fixed_diagonal(form: Form) -> bool:
@@ -94,7 +98,9 @@ class Spheres:
     def ascend(self, here: Position, sweeps: int, omega: float) -> Array:
         """V after some sweeps of coordinate ascent."""
         V = here.V.copy()
-        for _ in range(sweeps):
+        for sweep in range(sweeps):
+            if sweep >= FEWEST_SWEEPS:
+                deadline.check()
             self._sweeps.run(V, omega)
         self.products += sweeps * V.shape[1]
         return V

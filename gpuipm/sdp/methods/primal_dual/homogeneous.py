@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.equations.newton import Estimate, NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
@@ -53,8 +53,8 @@ def solve_homogeneous(model: Model, monitor: Monitor[SDPIteration], tol: float) 
         return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
         return tracker.outcome(StopReason.STALLED)
-    except KeyboardInterrupt:
-        return tracker.outcome(StopReason.INTERRUPTED)
+    except KeyboardInterrupt as stop:
+        return tracker.outcome(reason_for(stop))
 
 
 def _step(

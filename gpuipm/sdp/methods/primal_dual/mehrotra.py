@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.cones.base import Prediction, Scaling
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.equations.dependence import Inconsistent
@@ -52,8 +52,8 @@ def _iterate(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcom
         return Outcome(StopReason.CONVERGED, iterate.point, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
         return tracker.outcome(StopReason.STALLED)
-    except KeyboardInterrupt:
-        return tracker.outcome(StopReason.INTERRUPTED)
+    except KeyboardInterrupt as stop:
+        return tracker.outcome(reason_for(stop))
 
 
 def _step(

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.certificate import RAY_TOL
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.equations.dependence import Inconsistent
@@ -86,8 +86,8 @@ def solve_splitting(
         return Outcome(StopReason.CONVERGED, None, ray)
     except (Breakdown, np.linalg.LinAlgError):
         return Outcome(StopReason.STALLED, best[1])
-    except KeyboardInterrupt:
-        return Outcome(StopReason.INTERRUPTED, best[1])
+    except KeyboardInterrupt as stop:
+        return Outcome(reason_for(stop), best[1])
 
 
 class _Run:

@@ -13,10 +13,12 @@ import json
 import pickle
 import re
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import scipy.io
 
 import gpuipm
 from gpuipm.cli.main import main
@@ -27,10 +29,17 @@ ATTRIBUTES = {
     "FlowNetwork": ["tails", "heads", "capacities", "num_nodes", "num_arcs", "directed"],
 }
 METHODS = ["SDP.from_blocks", "FlowNetwork.from_matrix"]
-INTERFACES = ["interfaces.cvxpy.GPUIPM", "interfaces.networkx.flow_func"]
+INTERFACES = [
+    "interfaces.cvxpy.GPUIPM",
+    "interfaces.networkx.flow_func",
+    "interfaces.cvxpy.register",
+    "interfaces.picos.GPUIPM",
+]
 INPUTS = {
     "in.max": "p max 4 5\nn 1 s\nn 4 t\na 1 2 4\na 1 3 2\na 2 3 1\na 2 4 1\na 3 4 3\n",
     "in.csv": "a,b,c\n1,2,3\n4,1,5\n",
+    "units.csv": "name,age,sex\n"
+    + "".join(f"u{k},{20 + 7 * k % 31}.5,{'fm'[k % 2]}\n" for k in range(8)),
     "empty.dat-s": "1\n1\n-1\n-1\n1 1 1 1 1\n",
 }
 COMMANDS = [
@@ -43,6 +52,11 @@ COMMANDS = [
     "signs in.csv --json -o signs.txt",
     "signs in.csv --json -o signs.npy",
     "doctor --json",
+    "split units.csv --json --seed 1 --strata sex -o groups.csv",
+    "split units.csv --json --seed 1 --groups drug=1,placebo=3 -o groups.tsv",
+    "split units.csv --json --seed 1 --method best -o groups.xlsx",
+    "split units.csv --groups 9",
+    "bench --json -q --order 9",
 ]
 
 
@@ -99,16 +113,18 @@ def public_fields(value):
         return {"class": type(value).__name__, **fields}
     if isinstance(value, np.ndarray):
         return {"dtype": value.dtype.name, "values": repr(value.tolist())}
+    if isinstance(value, dict):
+        return {str(key): public_fields(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [public_fields(item) for item in value]
     return repr(value)
 
 
-def samples():
-    """A problem and a result of each class, with each way of storing an SDP."""
+def problems():
+    """One of each class, with each way of storing an SDP."""
     C, zero = np.array([[2.0, 1.0], [1.0, 2.0]]), np.zeros((2, 2))
     units = [np.diag(row) for row in np.eye(6)]
-    found = {
+    return {
         "sdp_dense": gpuipm.gallery.dense_sdp(3, 2),
         "sdp_sparse": gpuipm.SDP(np.eye(6, k=1) + np.eye(6, k=-1), units, np.ones(6)),
         "sdp_complex": gpuipm.SDP([[1, 2j], [-2j, 0]], [np.eye(2)], [1]),
@@ -119,14 +135,43 @@ def samples():
             minimize=True,
         ),
         "sdp_infeasible": gpuipm.SDP(C, [np.eye(2)], [-1]),
+        "sdp_cones": gpuipm.SDP.from_blocks(
+            [(C, [np.eye(2), zero, zero, zero])],
+            [1, 3, 1, 1],
+            second_order=[([1, 0], [[0, 0], [0, 1], [0, 0], [0, 0]])],
+            exponential=[([0, 0, 1], [[0, 0, 0], [0, 0, 0], [1, 0, 0], [0, 1, 0]])],
+            minimize=True,
+        ),
+        "sdp_arrows": sedumi_problem(),
         "network_whole": gpuipm.FlowNetwork([0, 0, 2], [2, 1, 1], [2**60 + 1, 2, np.inf]),
         "network_float": gpuipm.FlowNetwork([2, 2], [0, 1], [0.5, 1.5], directed=False),
     }
+
+
+def samples():
+    """Those, and a result of each class."""
+    found, C = problems(), np.array([[2.0, 1.0], [1.0, 2.0]])
     found |= {f"result_of_{name}": solve(problem) for name, problem in found.items()}
     found["signing"] = gpuipm.minimize_discrepancy(gpuipm.gallery.hadamard(4), method="walk")
     found["potentials"] = gpuipm.solve_laplacian([[1, -1], [-1, 1]], [1, -1])
     found["cut"] = gpuipm.max_cut(1 - np.eye(3))
+    found["factored"] = gpuipm.solve_sdp(found["sdp_sparse"], method="low-rank")
+    progress, b = [], [[1], [-1], [np.nan]]
+    found["batch"] = gpuipm.solve_sdp_batch(C, [np.eye(2)], b, callback=progress.append)
+    found["batch_of_blocks"] = gpuipm.solve_sdp_batch([(C, [np.eye(2)])], [[2]])
+    found["batch_progress"] = progress[-1]
+    table = gpuipm.gallery.patients(12)
+    found["split"] = gpuipm.split(table, {"drug": 1, "placebo": 2}, columns=["age"], seed=0)
+    found["draws"] = gpuipm.split(table, columns=["age", "sex"], draws=2, seed=0)
     return found
+
+
+def sedumi_problem():
+    """One whose second-order cone is shown as a block."""
+    data = {"A": [[0.0, 1, 0], [0, 0, 1]], "b": [3.0, 4], "c": [1.0, 0, 0], "K": {"q": 3}}
+    with tempfile.TemporaryDirectory() as folder:
+        scipy.io.savemat(path := Path(folder, "cone.mat"), data)
+        return gpuipm.read_sdp(path)
 
 
 def solve(problem):
@@ -136,15 +181,15 @@ def solve(problem):
 
 def record(folder):
     """Write the release's surface, its manual's examples, and files of each kind that it writes."""
-    root, objects = Path(gpuipm.__file__).parent.parent, samples()
+    root = Path(gpuipm.__file__).parent.parent
     names = [*gpuipm.__all__, *(f"gallery.{name}" for name in gpuipm.gallery.__all__)]
     pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
     with contextlib.chdir(folder):
         for name, text in INPUTS.items():
             Path(name).write_text(text)
-        gpuipm.write_sdp("problem.dat-s", objects["sdp_free"])
+        gpuipm.write_sdp("problem.dat-s", problems()["sdp_free"])
+        runs, objects = {command: run(command) for command in COMMANDS}, samples()
         Path("objects.pickle").write_bytes(pickle.dumps(objects))
-        runs = {command: run(command) for command in COMMANDS}
         surface = {
             "names": {name: describe(find(name)) for name in names + METHODS + INTERFACES},
             "flags": flags(),

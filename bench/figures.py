@@ -13,34 +13,43 @@ from bench.sdp import LONG_SECONDS
 _FOLDER = Path(__file__).parent.parent / "docs" / "images"
 
 
-def performance_profile(runs: Path) -> None:
-    """For each solver, the share of problems on which it is within a factor of the fastest."""
-    results = list(json.loads(runs.read_text()).values())
-    seconds = np.array([[run["seconds"] for run in row.values()] for row in results])
-    long = seconds[:, 1:].min(axis=1) >= LONG_SECONDS
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    kinds = (f"peers need {LONG_SECONDS} s or more", long), ("the others", ~long)
-    for axes, (title, chosen) in zip(figure.subplots(1, 2, sharey=True), kinds, strict=True):
-        ratios = seconds[chosen] / seconds[chosen].min(axis=1, keepdims=True)
-        for name, column in zip(results[0], np.sort(ratios, axis=0).T, strict=True):
+def draw_profiles(groups: dict[str, list[dict[str, float]]], path: Path) -> None:
+    """For each solver, the share of problems on which it is within a factor of the fastest.
+
+    Each group has a panel, and lists its problems' seconds by solver.
+    """
+    figure = Figure(figsize=(1.5 + 3.75 * len(groups), 3.4), layout="constrained")
+    panels = figure.subplots(1, len(groups), sharey=True, squeeze=False)[0]
+    for axes, (title, rows) in zip(panels, groups.items(), strict=True):
+        seconds = np.array([list(row.values()) for row in rows])
+        best = seconds.min(axis=1, keepdims=True)
+        ratios = np.minimum(seconds / np.where(best < np.inf, best, 1.0), 1e3)
+        for name, column in zip(rows[0], np.sort(ratios, axis=0).T, strict=True):
             shares = np.arange(len(column) + 1) / len(column)
-            axes.step(
-                [1, *column, 1e3],
-                [*shares, 1],
-                where="post",
-                label=name.upper().replace("GPUIPM", name),
-            )
+            label = name.upper().replace("GPUIPM", "gpuipm")
+            axes.step([1, *column, 1e3], [*shares, 1], where="post", label=label)
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.set(
-            title=f"{title}: {chosen.sum()} problems",
-            xlabel="time over the fastest solver's",
-            xlim=(1, 16),
+            title=f"{title}: {len(rows)}", xlabel="time over the fastest solver's", xlim=(1, 16)
         )
         axes.grid(alpha=0.3)
-    figure.axes[0].set_ylabel("share of problems")
-    figure.axes[0].legend(loc="lower right")
-    figure.savefig(_FOLDER / "sdplib.png", dpi=100)
+    panels[0].set_ylabel("share of problems")
+    panels[0].legend(loc="lower right")
+    figure.savefig(path, dpi=100)
+
+
+def performance_profile(runs: Path) -> None:
+    """That of SDPLIB."""
+    groups: dict[str, list[dict[str, float]]] = {
+        f"peers need {LONG_SECONDS} s or more": [],
+        "the others": [],
+    }
+    long, others = groups.values()
+    for row in json.loads(runs.read_text()).values():
+        seconds = {solver: run["seconds"] for solver, run in row.items()}
+        (long if min(list(seconds.values())[1:]) >= LONG_SECONDS else others).append(seconds)
+    draw_profiles(groups, _FOLDER / "sdplib.png")
 
 
 def main() -> None:

@@ -21,6 +21,7 @@ _PEERS = {
     "CLARABEL": {"tol_gap_abs": TOL, "tol_gap_rel": TOL, "tol_feas": TOL},
     "SCS": {"eps_abs": TOL, "eps_rel": TOL},
 }
+_PIQP = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), TOL)
 
 
 def solve_compiled(problem: Any, solver: str) -> Run:
@@ -28,7 +29,7 @@ def solve_compiled(problem: Any, solver: str) -> Run:
     from gpuipm.interfaces.cvxpy import register
 
     register()
-    options = _PEERS.get(solver, {})
+    options = (_PEERS | {"PIQP": _PIQP}).get(solver, {})
     data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
     seconds, raw = harness.best_time(
         lambda: chain.solver.solve_via_data(data, False, False, dict(options))

@@ -3,6 +3,9 @@
 from gpuipm import gallery, interfaces
 from gpuipm.batch.result import SDPBatchResult
 from gpuipm.batch.solve import solve_sdp_batch
+from gpuipm.conic.cones import Cones
+from gpuipm.conic.problem import ConeProgram
+from gpuipm.conic.solve import solve_conic
 from gpuipm.discrepancy.result import DiscrepancyResult
 from gpuipm.discrepancy.rounding import round_fractional
 from gpuipm.discrepancy.solve import minimize_discrepancy
@@ -14,6 +17,7 @@ from gpuipm.groups.result import SplitResult
 from gpuipm.groups.solve import split
 from gpuipm.interfaces.graphs import MaxCutResult, bipartite_matching, lovasz_theta, max_cut
 from gpuipm.interfaces.plots import plot
+from gpuipm.io.cbf.reader import read_cbf
 from gpuipm.io.dimacs import read_dimacs
 from gpuipm.io.sdp import read_sdp, write_sdp
 from gpuipm.laplacian.solve import LaplacianResult, solve_laplacian
@@ -28,6 +32,8 @@ __version__ = "0.2.0"
 __all__ = [
     "SDP",
     "BackendError",
+    "ConeProgram",
+    "Cones",
     "DiscrepancyResult",
     "FlowNetwork",
     "FlowResult",
@@ -47,9 +53,11 @@ __all__ = [
     "max_flow",
     "minimize_discrepancy",
     "plot",
+    "read_cbf",
     "read_dimacs",
     "read_sdp",
     "round_fractional",
+    "solve_conic",
     "solve_laplacian",
     "solve_sdp",
     "solve_sdp_batch",

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from numbers import Real
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -96,6 +96,10 @@ class Monitor(Generic[RecordT]):
         if max_iterations is not None:
             check_count("max_iterations", max_iterations)
         self.history: list[RecordT] = []
+        #: What checks a method's candidate for an answer. It returns zero to accept it.
+        self.referee: Callable[[Any], float] | None = None
+        #: If the referee can make a rough ray exact: the largest error that it should be shown.
+        self.roughest_ray: float | None = None
         self._table = Table() if verbose else None
         self._callback, self._restate = callback, restate
         self._time_limit = math.inf if time_limit is None else time_limit

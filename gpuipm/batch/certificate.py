@@ -8,6 +8,7 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.batch.problems import Chunk
 from gpuipm.sdp.certificate import RAY_TOL
+from gpuipm.sdp.certificate.own_terms import ROUNDING, own_errors
 
 _EPSILON = 2.0**-52
 
@@ -31,20 +32,42 @@ class Checker:
         self.max_b, self.max_c = self._largest(chunk.b), self._largest(chunk.C)
         self.norm_c, self.least_x = self._norms(chunk.C), self._largest(chunk.b / self.rows)
 
-    def errors(self, points: Points) -> tuple[Array, Array, Array]:
-        """The two objectives, and the six DIMACS errors as (k, 6)."""
-        chunk, X, S, y = self._chunk, points.X, points.S, points.y
+    def errors(self, points: Points) -> tuple[Array, Array, Array, Array]:
+        """The two objectives; the six DIMACS errors, as (k, 6); and the largest by own terms."""
+        xp, chunk, X, S, y = self._backend.xp, self._chunk, points.X, points.S, points.y
         p, d, gap = self._dot(chunk.C, X), self._dot(chunk.b, y), self._dot(X, S)
         beta, gamma, size = 1 + self.max_b, 1 + self.max_c, 1 + abs(p) + abs(d)
+        primal, dual = self._apply(X) - chunk.b, self._adjoint(y) - chunk.C - S
+        X_outside, S_outside = (xp.maximum(-self._lowest_by_cone(M), 0.0) for M in (X, S))
         errors = [
-            self._norms(self._apply(X) - chunk.b) / beta,
-            self._backend.xp.maximum(-self._lowest(X), 0.0) / beta,
-            self._norms(self._adjoint(y) - chunk.C - S) / gamma,
-            self._backend.xp.maximum(-self._lowest(S), 0.0) / gamma,
+            self._norms(primal) / beta,
+            X_outside.max(axis=1) / beta,
+            self._norms(dual) / gamma,
+            S_outside.max(axis=1) / gamma,
             (d - p) / size,
             gap / size,
         ]
-        return p, d, self._backend.xp.stack(errors, axis=1)
+        own = self._own_errors(points, abs(primal), X_outside, S_outside + self._sizes(dual))
+        return p, d, xp.stack(errors, axis=1), own
+
+    def _own_errors(self, points: Points, misses: Array, X_misses: Array, S_misses: Array) -> Array:
+        """By the rule of `own_terms`, with the sums of |a_j x_j| left out, which is stricter.
+
+        A problem that passes only with them goes to `solve_sdp`, which counts them.
+        """
+        xp, chunk, X_sizes = self._backend.xp, self._chunk, self._sizes(points.X)
+        coefficients, constants = self._sizes(abs(chunk.A).sum(axis=1)), self._sizes(chunk.C)
+        errors = [
+            own_errors(misses, self.rows, abs(chunk.b), 0.0),
+            own_errors(X_misses, xp.ones(1), xp.zeros(1), X_sizes),
+            own_errors(S_misses, coefficients, constants, 0.0),
+        ]
+        return xp.concatenate(errors, axis=1).max(axis=1)
+
+    def _sizes(self, flat: Array) -> Array:
+        """The largest entry in each cone."""
+        sizes = [M.max(axis=(1, 2))[:, None] if M.ndim == 3 else M for M in self._blocks(abs(flat))]
+        return self._backend.xp.concatenate(sizes, axis=1)
 
     def y_rays(self, y: Array) -> tuple[Array, Points]:
         """Where b'y < 0 and A'y is definite beyond its rounding, which holds in any units."""
@@ -52,7 +75,10 @@ class Checker:
         y = y / -d[:, None]
         S = self._adjoint(y)
         hidden = _EPSILON * S.shape[1] * self._norms(y * self.rows)
-        return (d < 0) & (self._lowest(S) > hidden), Points(self._backend.xp.zeros(S.shape), S, y)
+        is_falling = (d < 0) & (ROUNDING * self._dot(abs(self._chunk.b), abs(y)) < 1)
+        return is_falling & (self._lowest(S) > hidden), Points(
+            self._backend.xp.zeros(S.shape), S, y
+        )
 
     def X_rays(self, X: Array) -> tuple[Array, Points]:
         """Where <C, X> > 0 and A(X) = 0, with room to spare for the variables' uneven units."""
@@ -79,12 +105,15 @@ class Checker:
         return split_blocks(flat, self._chunk.sizes)
 
     def _lowest(self, flat: Array) -> Array:
+        return self._lowest_by_cone(flat).min(axis=1)
+
+    def _lowest_by_cone(self, flat: Array) -> Array:
         """Each least eigenvalue; minus infinity where an entry is not finite."""
         backend, xp = self._backend, self._backend.xp
         is_finite = xp.isfinite(flat).all(axis=1)
         blocks = self._blocks(xp.where(is_finite[:, None], flat, 0.0))
         least = [backend.eigvalsh(M)[:, :1] if M.ndim == 3 else M for M in blocks]
-        return xp.where(is_finite, xp.concatenate(least, axis=1).min(axis=1), -np.inf)
+        return xp.where(is_finite[:, None], xp.concatenate(least, axis=1), -np.inf)
 
     def _dot(self, a: Array, b: Array) -> Array:
         return (a * b).sum(axis=-1)

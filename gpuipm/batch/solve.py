@@ -165,7 +165,7 @@ def _solve_alone(problems: Problems, index: int, answers: Answers, options: Opti
         return answers.refuse(index, f"The data is not finite: {error}.")
     # A small problem by itself is for the CPU, wherever the batch ran.
     is_small = _step_work(problems) <= _MOST_WORK
-    result = solve_with(problem, replace(options, backend="cpu") if is_small else options)
+    result = solve_with(problem, replace(options, backend="cpu") if is_small else options)[0]
     answers.store(index, result)
     if result.stop_reason is StopReason.INTERRUPTED:
         raise KeyboardInterrupt

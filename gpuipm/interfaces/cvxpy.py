@@ -1,27 +1,26 @@
 """gpuipm as a CVXPY solver: `problem.solve(solver=GPUIPM())`."""
 
+import functools
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from gpuipm.conic.cones import Cones
+from gpuipm.conic.problem import checked_program, require_room
+from gpuipm.conic.result import ConeResult
+from gpuipm.conic.solve import Solve
 from gpuipm.errors import require
-from gpuipm.interfaces.conic.program import (
-    Answer,
-    our_options,
-    program_of,
-    require_room,
-    solve_program,
-)
-from gpuipm.interfaces.conic.slacks import Cones
+from gpuipm.interfaces.options import checked_options, under_our_names
 from gpuipm.progress import StopReason
-from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL
 from gpuipm.sdp.methods.splitting.iteration import WarmStart
+from gpuipm.sdp.options import METHODS
+from gpuipm.sdp.result import SDPResult, SDPStatus
 
 require("cvxpy", "cvxpy")
 
-from cvxpy import settings  # noqa: E402
-from cvxpy.constraints import SOC, ExpCone, NonNeg, SvecPSD, Zero  # noqa: E402
+from cvxpy import Problem, settings  # noqa: E402
+from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero  # noqa: E402
 from cvxpy.error import SolverError  # noqa: E402
 from cvxpy.reductions.solution import Solution, failure_solution  # noqa: E402
 from cvxpy.reductions.solvers import defines, utilities  # noqa: E402
@@ -33,6 +32,13 @@ __all__ = ["GPUIPM", "register"]
 _NAME = "GPUIPM"
 #: CVXPY passes this to every solver, for its own use.
 _NOT_OURS = "use_quad_obj"
+_STATUSES = {
+    SDPStatus.OPTIMAL: settings.OPTIMAL,
+    SDPStatus.NEAR_OPTIMAL: settings.OPTIMAL_INACCURATE,
+    SDPStatus.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
+    SDPStatus.DUAL_INFEASIBLE: settings.UNBOUNDED,
+    SDPStatus.UNKNOWN: settings.USER_LIMIT,
+}
 
 
 def register() -> None:
@@ -52,19 +58,20 @@ def register() -> None:
 
 @dataclass(frozen=True)
 class _Timed:
-    answer: Answer
+    result: ConeResult
+    sdp_result: SDPResult
     setup_seconds: float
     solve_seconds: float
 
 
 class GPUIPM(ConicSolver):  # type: ignore[misc]
-    """Linear, quadratic, second-order cone, exponential cone and semidefinite programs.
+    """Linear, quadratic and semidefinite programs, with second-order, exponential and power cones.
 
-    The options of `gpuipm.solve_sdp` may be given here, or to `problem.solve`. The `SDPResult`
+    The options of `gpuipm.solve_conic` may be given here, or to `problem.solve`. The `SDPResult`
     is kept as `problem.solver_stats.extra_stats`.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg, SOC, SvecPSD, ExpCone]
+    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg, SOC, SvecPSD, ExpCone, PowCone3D]
     EXP_CONE_ORDER: ClassVar[list[int]] = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
@@ -91,7 +98,9 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
 
     def apply(self, problem: Any) -> Any:
         require_room(sum(constraint.size for constraint in problem.constraints))
-        return super().apply(problem)
+        data, inverse_data = super().apply(problem)
+        data[settings.OFFSET] = inverse_data[settings.OFFSET]
+        return data, inverse_data
 
     def solve_via_data(
         self,
@@ -101,7 +110,7 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         solver_opts: Mapping[str, Any],
         solver_cache: Any = None,
     ) -> _Timed:
-        options = our_options(self._options) | our_options(
+        options = under_our_names(self._options) | under_our_names(
             {k: v for k, v in solver_opts.items() if k != _NOT_OURS}
         )
         options["verbose"] = verbose or options.get("verbose", False)
@@ -110,38 +119,41 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
                 solver_cache[_NAME] = WarmStart()
             options["warm_start"] = solver_cache[_NAME]
         start, dims = time.perf_counter(), data[self.DIMS]
-        cones = Cones(dims.nonneg, dims.soc, dims.psd, dims.exp)
-        c, A, b = data[settings.C], data[settings.A], data[settings.B]
-        program = program_of(c, data.get(settings.P), A, b, dims.zero, cones)
-        ready = time.perf_counter()
-        return _Timed(solve_program(program, options), ready - start, time.perf_counter() - ready)
+        cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
+        q, A, b, P = (data.get(key) for key in (settings.C, settings.A, settings.B, settings.P))
+        solve = Solve(checked_options(options))
+        program = checked_program(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
+        ready, result = time.perf_counter(), solve.result(program)
+        return _Timed(result, solve.sdp_result, ready - start, time.perf_counter() - ready)
 
     def invert(self, solution: _Timed, inverse_data: Any) -> Solution:
-        answer, found = solution.answer, solution.answer.values
+        result, status = solution.result, _STATUSES[solution.result.status]
+        if result.status is SDPStatus.UNKNOWN and result.stop_reason is StopReason.STALLED:
+            raise SolverError(f"Solver '{_NAME}' failed. {result.diagnosis}")
         statistics = {
             settings.SETUP_TIME: solution.setup_seconds,
             settings.SOLVE_TIME: solution.solve_seconds,
-            settings.NUM_ITERS: answer.result.iterations,
-            settings.EXTRA_STATS: answer.result,
+            settings.NUM_ITERS: result.iterations,
+            settings.EXTRA_STATS: solution.sdp_result,
         }
         duals: dict[int, Any] = {}
-        for z, kind in ((found.on_equalities, self.EQ_CONSTR), (found.on_rows, self.NEQ_CONSTR)):
+        zero = inverse_data[self.DIMS].zero
+        for z, kind in ((result.z[:zero], self.EQ_CONSTR), (result.z[zero:], self.NEQ_CONSTR)):
             duals |= utilities.get_dual_values(z, utilities.extract_dual_value, inverse_data[kind])
-        status = _status(answer)
-        if status == settings.SOLVER_ERROR:
-            raise SolverError(f"Solver '{_NAME}' failed. {answer.diagnosis}")
         if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, statistics, duals if found.infeasible else None)
-        value = answer.objective + inverse_data[settings.OFFSET]
-        return Solution(status, value, {inverse_data[self.VAR_ID]: found.x}, duals, statistics)
+            return failure_solution(
+                status, statistics, duals if status == settings.INFEASIBLE else None
+            )
+        variables = {inverse_data[self.VAR_ID]: result.x}
+        return Solution(status, result.objective, variables, duals, statistics)
 
 
-def _status(answer: Answer) -> str:
-    if answer.values.infeasible or answer.values.unbounded:
-        return settings.INFEASIBLE if answer.values.infeasible else settings.UNBOUNDED
-    if answer.is_accurate:
-        return settings.OPTIMAL
-    if answer.error <= NEAR_OPTIMAL_TOL:
-        return settings.OPTIMAL_INACCURATE
-    has_ended = answer.result.stop_reason in (StopReason.STALLED, StopReason.CONVERGED)
-    return settings.SOLVER_ERROR if has_ended else settings.USER_LIMIT
+def _solve_by(
+    method: str, problem: Any, solver: Any = None, *arguments: Any, **options: Any
+) -> Any:
+    return problem._solve(solver or GPUIPM(), *arguments, method=method, **options)
+
+
+# CVXPY keeps `method` for itself, and looks its value up among functions that have been registered.
+for _method in METHODS:
+    Problem.REGISTERED_SOLVE_METHODS.setdefault(_method, functools.partial(_solve_by, _method))

@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm.backend import Array
+from gpuipm.conic.cones import Cones
+from gpuipm.conic.problem import checked_program, require_room
+from gpuipm.conic.solve import Solve
 from gpuipm.errors import require
-from gpuipm.interfaces.conic.program import Answer, program_of, require_room, solve_program
-from gpuipm.interfaces.conic.slacks import Cones
-from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL
+from gpuipm.interfaces.options import checked_options
+from gpuipm.sdp.result import SDPStatus
 
 require("picos", "picos")
 
@@ -33,6 +35,18 @@ _KINDS = (
 _TOLERANCES = ("rel_prim_fsb_tol", "rel_dual_fsb_tol", "rel_ipm_opt_tol")
 #: PICOS's default for each of those, which is taken to mean that the caller has no wish.
 _PICOS_TOL = 1e-8
+#: PICOS's words for the primal solution, the dual one and the problem.
+_STATUSES = {
+    SDPStatus.OPTIMAL: (solution.SS_OPTIMAL, solution.SS_OPTIMAL, solution.PS_FEASIBLE),
+    SDPStatus.NEAR_OPTIMAL: (solution.SS_FEASIBLE, solution.SS_FEASIBLE, solution.PS_FEASIBLE),
+    SDPStatus.PRIMAL_INFEASIBLE: (
+        solution.SS_INFEASIBLE,
+        solution.SS_UNKNOWN,
+        solution.PS_INFEASIBLE,
+    ),
+    SDPStatus.DUAL_INFEASIBLE: (solution.SS_UNKNOWN, solution.SS_INFEASIBLE, solution.PS_UNBOUNDED),
+    SDPStatus.UNKNOWN: (solution.SS_UNKNOWN, solution.SS_UNKNOWN, solution.PS_UNKNOWN),
+}
 
 
 class GPUIPM(Solver):  # type: ignore[misc]
@@ -91,7 +105,6 @@ class GPUIPM(Solver):  # type: ignore[misc]
         direction, objective = self.ext.no
         self._sign = -1 if direction == "max" else 1
         cost = self._sign * self._rows(objective).toarray().ravel()
-        self._constant = cost[0]
 
         # For each constraint: its rows, and the map from those to the cone's rows.
         parts = [self._cone_rows(constraint) for constraint in listed]
@@ -103,10 +116,9 @@ class GPUIPM(Solver):  # type: ignore[misc]
         )
         lengths = [[self._maps[c].shape[0] for c in listed if _rank(c) == k] for k in range(6)]
         orders = [c.size[0] for c in listed if isinstance(c, constraints.LMIConstraint)]
-        cones = Cones(sum(lengths[1]), lengths[2] + lengths[3], orders, len(lengths[5]))
-        self.int = program_of(
-            cost[1:], None, -M[:, 1:], M[:, [0]].toarray().ravel(), sum(lengths[0]), cones
-        )
+        cones = Cones(*map(sum, lengths[:2]), lengths[2] + lengths[3], orders, len(lengths[5]))
+        A, b = -M[:, 1:], M[:, [0]].toarray().ravel()
+        self.int = checked_program(cost[1:], A, b, cones, None, cost[0])
 
     def _rows(self, *parts: Any) -> Any:
         """The entries of affine expressions, by columns, as a matrix that acts on (1, x)."""
@@ -149,17 +161,17 @@ class GPUIPM(Solver):  # type: ignore[misc]
         }
         if wishes := [given[name] for name in _TOLERANCES if given[name] not in (None, _PICOS_TOL)]:
             options["tol"] = min(wishes)
+        solve = Solve(checked_options(options))
         with self._stopwatch():
-            answer = solve_program(self.int, options)
-        values, (primal, dual, problem) = answer.values, _statuses(answer)
-        primals, duals = {}, {}
-        if given.primals is not False and not values.infeasible:
+            result = solve.result(self.int)
+        (primal, dual, problem), primals, duals = _STATUSES[result.status], {}, {}
+        if given.primals is not False and result.status is not SDPStatus.PRIMAL_INFEASIBLE:
             primals = {
-                v: values.x[start : start + v.dim].tolist() for v, start in self._offsets.items()
+                v: result.x[start : start + v.dim].tolist() for v, start in self._offsets.items()
             }
-        if given.duals is not False and not values.unbounded:
-            duals = self._duals(np.append(values.on_equalities, values.on_rows))
-        has_value = not (values.infeasible or values.unbounded)
+        if given.duals is not False and result.status is not SDPStatus.DUAL_INFEASIBLE:
+            duals = self._duals(result.z)
+        has_value = math.isfinite(result.objective)
         return solution.Solution(
             primals=primals,
             duals=duals,
@@ -169,9 +181,9 @@ class GPUIPM(Solver):  # type: ignore[misc]
             dualStatus=dual,
             problemStatus=problem,
             searchTime=self.timer,
-            info={"gpuipm_result": answer.result},
+            info={"gpuipm_result": solve.sdp_result},
             vectorizedPrimals=True,
-            reportedValue=self._sign * (answer.objective + self._constant) if has_value else None,
+            reportedValue=self._sign * result.objective if has_value else None,
         )
 
     def _duals(self, z: Array) -> dict[Any, Any]:
@@ -186,16 +198,3 @@ def _rank(constraint: Any) -> int:
     if isinstance(constraint, constraints.AffineConstraint) and constraint.is_equality():
         return 0
     return next(k for k, kind in enumerate(_KINDS, start=1) if isinstance(constraint, kind))
-
-
-def _statuses(answer: Answer) -> tuple[str, str, str]:
-    """PICOS's words for the primal solution, the dual one and the problem."""
-    if answer.values.infeasible:
-        return solution.SS_INFEASIBLE, solution.SS_UNKNOWN, solution.PS_INFEASIBLE
-    if answer.values.unbounded:
-        return solution.SS_UNKNOWN, solution.SS_INFEASIBLE, solution.PS_UNBOUNDED
-    if answer.is_accurate:
-        return solution.SS_OPTIMAL, solution.SS_OPTIMAL, solution.PS_FEASIBLE
-    if answer.error <= NEAR_OPTIMAL_TOL:
-        return solution.SS_FEASIBLE, solution.SS_FEASIBLE, solution.PS_FEASIBLE
-    return solution.SS_UNKNOWN, solution.SS_UNKNOWN, solution.PS_UNKNOWN

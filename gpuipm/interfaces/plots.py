@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gpuipm.conic.result import ConeResult
 from gpuipm.discrepancy.result import DiscrepancyResult
 from gpuipm.errors import InputError, require
 from gpuipm.flow.result import FlowResult
@@ -22,13 +23,15 @@ def check_plot_file(path: FilePath) -> str:
     return kind
 
 
-def plot(result: SDPResult | FlowResult | DiscrepancyResult, path: FilePath | None = None) -> Any:
+def plot(
+    result: SDPResult | ConeResult | FlowResult | DiscrepancyResult, path: FilePath | None = None
+) -> Any:
     """Draw a result's history, and save it if given a .png, .svg or .pdf file.
 
     Returns the Matplotlib figure. Needs the extra `plot`.
     """
     figure = require("matplotlib.figure", "plot").Figure(figsize=(9, 3.6), layout="constrained")
-    if isinstance(result, SDPResult):
+    if isinstance(result, SDPResult | ConeResult):
         title = _draw_sdp(figure, result)
     elif isinstance(result, FlowResult):
         title = _draw_flow(figure, result)
@@ -83,7 +86,7 @@ def _draw(axes: Any, result: Any, title: str, series: dict[str, str], *, log: bo
         axes.legend()
 
 
-def _draw_sdp(figure: Any, result: SDPResult) -> str:
+def _draw_sdp(figure: Any, result: SDPResult | ConeResult) -> str:
     left, right = figure.subplots(1, 2)
     errors = {"gap_error": "gap", "primal_error": "primal", "dual_error": "dual"}
     _draw(left, result, "DIMACS errors", errors, log=True)

@@ -15,7 +15,7 @@ from gpuipm.flow.result import FlowResult
 from gpuipm.io.files import FilePath, file_error, replacing, write_rows
 from gpuipm.io.formats import DIMACS, identify
 from gpuipm.io.notes import Notes
-from gpuipm.io.source import decode, pieces, read_bytes
+from gpuipm.io.source import decode, exact_integers, pieces, read_bytes
 
 _WHOLE = re.compile(r"\+?\d{1,100}", re.ASCII)
 _CAPACITY = re.compile(r"\+?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
@@ -123,7 +123,8 @@ def _load_quickly(text: str, nodes: int) -> tuple[Any, Any, Any] | None:
     if not body.strip():
         return None
     try:
-        arcs = np.loadtxt(io.BytesIO(body), dtype=_ARC, comments=None, ndmin=1)
+        with exact_integers():
+            arcs = np.loadtxt(io.BytesIO(body), dtype=_ARC, comments=None, ndmin=1)
     except (ValueError, OverflowError):
         return None
     tails, heads = arcs["tail"] - 1, arcs["head"] - 1

@@ -10,6 +10,7 @@ from gpuipm.io.source import encoding_of
 
 NPY, WORKBOOK, MATLAB = "a NumPy .npy file", "an Excel workbook", "a MATLAB file"
 MATRIX_MARKET, DIMACS = "a Matrix Market file", "a DIMACS maximum flow file"
+CBF = "a Conic Benchmark Format (CBF) file"
 #: Text with no mark of its format: an SDPA file or a table.
 UNMARKED = "plain text"
 
@@ -18,10 +19,11 @@ _COMMANDS = {
     WORKBOOK: ["signs", "split"],
     MATRIX_MARKET: ["signs"],
     MATLAB: ["sdp"],
+    CBF: ["sdp"],
     DIMACS: ["flow"],
 }
 _UNPACK, _EXPORT = "unpack it first", "save it as CSV or .xlsx"
-_CONVERT = "save the problem in SDPA's or SeDuMi's format"
+_CONVERT = "save the problem in CBF, or in SDPA's or SeDuMi's format"
 #: What each format that is never read begins with; its name, and what to do about it.
 _BINARY = {
     rb"\xd0\xcf\x11\xe0": ("an old Excel (.xls) or an encrypted Office file", _EXPORT),
@@ -38,7 +40,6 @@ _BINARY = {
     rb".{257}ustar(\0|  \0)": ("a tar archive", _UNPACK),
 }
 _TEXT = {
-    r"(\s|#[^\n]*\n)*VER\s*\n\s*\d+\s*\n": ("a Conic Benchmark Format (CBF) file", _CONVERT),
     r"(\s|\*[^\n]*\n)*NAME\b[^\n]*\n(.*\n)?ROWS\s*\n": ("an MPS file", _CONVERT),
     r"(\s|#[^\n]*\n)*Task\b[^\n]*\n.*\bObjective\b": ("a MOSEK task file", _CONVERT),
 }
@@ -71,7 +72,7 @@ def _format_of(path: FilePath, data: bytes) -> str:
         return MATRIX_MARKET
     if re.match(r"(\s|c[^\n]*\n)*p[ \t]+max[ \t]+\d", head):
         return DIMACS
-    return UNMARKED
+    return CBF if re.match(r"(\s|#[^\n]*\n)*VER\s*(#[^\n]*)?\n", head, re.IGNORECASE) else UNMARKED
 
 
 def _zip_format(path: FilePath, data: bytes) -> str:

@@ -3,9 +3,11 @@
 import itertools
 
 from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.conic.problem import ConeProgram
 from gpuipm.errors import InputError
-from gpuipm.io.files import FilePath, format_suffix
-from gpuipm.io.formats import MATLAB, identify
+from gpuipm.io.cbf.reader import read_program
+from gpuipm.io.files import FilePath, file_error, format_suffix
+from gpuipm.io.formats import CBF, MATLAB, identify
 from gpuipm.io.notes import Notes
 from gpuipm.io.sdpa.dense import dense_count, read_dense
 from gpuipm.io.sdpa.header import Header, lines, read_header
@@ -29,16 +31,30 @@ def read_sdp(path: FilePath, *, relax: bool = False) -> SDP:
     Raises:
         InputError: The file cannot be read or is malformed. The message names the line.
     """
-    return read_problem(path, Notes(), relax=relax)
+    problem, _ = read_problem(path, Notes(), relax=relax, cbf_too=False)
+    assert isinstance(problem, SDP)
+    return problem
 
 
-def read_problem(path: FilePath, notes: Notes, *, relax: bool) -> SDP:
-    """`read_sdp`, with what was passed over in `notes`."""
-    data = read_bytes(path)
-    if identify(path, data, [MATLAB]) == MATLAB or format_suffix(path) == ".mat":
-        return read_sedumi(path, data, notes)
+def read_problem(
+    path: FilePath, notes: Notes, *, relax: bool, cbf_too: bool
+) -> tuple[SDP | ConeProgram, bool]:
+    """The problem, and whether its objective is the file's negated. `notes` hears of the rest."""
+    data, suffix = read_bytes(path), format_suffix(path)
+    if (kind := identify(path, data, [MATLAB, CBF])) == MATLAB or (
+        kind != CBF and suffix == ".mat"
+    ):
+        return read_sedumi(path, data, notes), False
+    if kind == CBF and not cbf_too:
+        raise file_error(path, None, f"this is {CBF}, which `read_cbf` reads")
     text = decode(path, data)
     del data
+    if cbf_too and (kind == CBF or suffix == ".cbf"):
+        return read_program(path, text, notes, relax=relax)
+    return _read_sdpa(path, text, notes, relax=relax), False
+
+
+def _read_sdpa(path: FilePath, text: str, notes: Notes, *, relax: bool) -> SDP:
     check_extensions(path, text, notes, relax=relax)
     header = read_header(path, text)
     notes.comments(text, '"*')
@@ -58,7 +74,7 @@ def write_sdp(path: FilePath, problem: SDP) -> None:
     if isinstance(path, SDP) or not isinstance(problem, SDP):
         raise InputError("write_sdp takes the name of a file, and then an SDP")
     form = form_of(problem)
-    if form.columns.exponential or form.quadratic is not None:
+    if len(form.columns.triples) or form.quadratic is not None:
         raise InputError("an SDPA file cannot hold an exponential cone or a quadratic objective")
     write_sparse(path, (arrows_of(problem) or Arrows(len(form.sizes))).expand(form))
 

@@ -2,9 +2,11 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
 import io
 import lzma
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
@@ -136,6 +138,17 @@ def encoding_of(data: bytes) -> str:
         if 2 * zeros.count(0) > len(zeros) and 0 not in others:
             return encoding
     return "utf-8"
+
+
+@contextlib.contextmanager
+def exact_integers() -> Iterator[None]:
+    """Has `np.loadtxt` refuse 1.5 for an integer, and be silent on text with no data.
+
+    Before NumPy 2.3 it cuts the fraction off, and only warns.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", DeprecationWarning)
+        yield
 
 
 def pieces(text: str, start: int = 0) -> Iterator[tuple[int, str]]:

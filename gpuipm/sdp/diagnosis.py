@@ -13,14 +13,21 @@ _LIMITS = {
 }
 
 
+def stopped_early(error: float, reason: StopReason) -> str:
+    """The sentence for a solve that a limit or its caller ended; or else nothing."""
+    if reason in (StopReason.STALLED, StopReason.CONVERGED):
+        return ""
+    cause = _LIMITS.get(reason, "the solve was stopped; let it run on")
+    return f"The error was {error:.0e} when {cause}."
+
+
 def diagnose(verdict: Verdict, reason: StopReason, y_growth: float, x_growth: float) -> str:
     """Empty for a proof. The growths are the variables' last sizes, over what the data suggest."""
     if verdict.is_proof:
         return ""
     error = verdict.error
-    if reason not in (StopReason.STALLED, StopReason.CONVERGED):
-        cause = _LIMITS.get(reason, "the solve was stopped; let it run on")
-        return f"The error was {error:.0e} when {cause}."
+    if limit := stopped_early(error, reason):
+        return limit
     is_near = error <= NEAR_OPTIMAL_TOL
     looser = f", or accept tol={10.0 ** math.ceil(math.log10(error)):.0e}" if is_near else ""
     if not max(y_growth, x_growth) > _RUNAWAY:

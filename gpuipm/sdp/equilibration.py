@@ -28,9 +28,8 @@ class Equilibration:
         stacks = {block: to_host(stack) for block, stack in original.stacks.items()}
         n, m = len(layout.cone), len(original.b)
         # A vector cone keeps its shape only if all its variables share one unit.
-        free = len(columns) - columns.coned
-        lengths = np.concatenate([columns.lengths, [3] * columns.exponential, [1] * free])
-        owner = n + np.repeat(np.arange(len(lengths)), lengths.astype(np.int64))
+        lengths = columns.cone_lengths
+        owner = n + np.repeat(np.arange(len(lengths)), lengths)
 
         first, second = layout.indices(entries)
         listed = [(entries.matrix - COST, first, second, entries.value)]

@@ -73,7 +73,7 @@ def follow_plan(
 
 def unstarted(form: Form, monitor: Monitor[SDPIteration], options: Options) -> Attempt:
     """Zero, for a solve whose time ran out before its first iterate."""
-    verdict = verdict_on_zero(form, options.tol)
+    verdict = options.review(verdict_on_zero(form, options.tol))
     method = "primal-dual" if options.method == "auto" else options.method
     record = SDPIteration(
         iteration=len(monitor.history), method=method, seconds=monitor.seconds,
@@ -102,27 +102,29 @@ def _attempts(
             "fixes it above zero, and nothing else: use 'auto'"
         )
     is_spent = False
-    for found in small.verdicts(form, monitor, options.tol, aim) if is_small else ():
+    for found in small.verdicts(form, monitor, options, aim) if is_small else ():
         yield (attempt := Attempt("primal-dual", *found))
         # Only rounding stops them so near, and it would stop the same steps on the same data.
         is_spent = is_spent or attempt.verdict.error <= NEAR_OPTIMAL_TOL
     budget = cost_model.low_rank_budget(form) if method == "auto" else 0.0
     if budget or method == "low-rank":
         answer, reason = solve_low_rank(form, engine, monitor, aim, budget or math.inf)
-        yield Attempt("low-rank", judge(form, answer, options.tol), reason)
+        yield Attempt("low-rank", options.review(judge(form, answer, options.tol)), reason)
         if method == "low-rank":
             return
     for count, prepared in enumerate(_versions(form, engine, options, aim)):
         if is_spent and prepared.form is form:
             continue
         for name, run in _steps(prepared, monitor, options, is_first=not count):
-            with monitor.restating(SDPIteration.exchanged if prepared.is_dualised else lambda r: r):
+            restate = SDPIteration.exchanged if prepared.is_dualised else lambda record: record
+            referee = prepared.referee(options)
+            with monitor.restating(restate), referee.serving(monitor):
                 outcome = run()
             declined = not monitor.history and outcome.stop_reason is StopReason.STALLED
             if not declined or method != "auto" or name != "dual-barrier":
-                verdict = prepared.certify(outcome, options.tol)
+                verdict = referee.verdict(outcome)
                 yield Attempt(name, verdict, outcome.stop_reason, prepared.growth(outcome))
-            del run, outcome
+            del run, outcome, referee
         del prepared
 
 

@@ -8,7 +8,7 @@ from gpuipm import deadline
 from gpuipm.backend import CPU, Backend
 from gpuipm.backend.selection import home_of
 from gpuipm.errors import BackendError, InputError
-from gpuipm.sdp.certificate import Checker, Verdict
+from gpuipm.sdp.certificate import Checker
 from gpuipm.sdp.data.arrows import Arrows
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout, Layout
@@ -17,11 +17,14 @@ from gpuipm.sdp.equilibration import Equilibration
 from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.model.formulas import cone_kinds
 from gpuipm.sdp.model.model import Model, Point
+from gpuipm.sdp.options import Options
 from gpuipm.sdp.presolve import find_reductions
 from gpuipm.sdp.presolve.chordal import decompose
 from gpuipm.sdp.presolve.dualisation import Dualisation
 from gpuipm.sdp.presolve.grouping import choose_cones
+from gpuipm.sdp.presolve.magnitudes import UnitRows
 from gpuipm.sdp.presolve.reduction import Reduction
+from gpuipm.sdp.referee import Referee
 
 #: The answer and its check take this many matrices in the caller's layout.
 _ANSWER_MATRICES = 4
@@ -51,6 +54,10 @@ class Prepared:
         self._arrows = Arrows(len(problem.sizes)) if blocks_only else None
         presolve, self._cliques = presolve and self._home is CPU, None
         self._units, form = units, units.problem if units else problem
+        self._scales = Scales.of(problem)
+        on_host = self._home is CPU and not units
+        self._unit_rows = UnitRows.find(problem, self._scales) if on_host else None
+        form = self._unit_rows.problem if self._unit_rows else form
         form = self._arrows.expand(form) if self._arrows else form
         if presolve and not blocks_only and (decomposed := decompose(form)):
             form, self._cliques = decomposed
@@ -70,7 +77,7 @@ class Prepared:
         caller = CallerLayout(form.sizes)
         cone = choose_cones(form, caller) if presolve else caller.cone
         self._layout = Layout(caller, cone, cone_kinds(form, caller, cone))
-        self._scales, self._engine, self._bordered = Scales.of(problem), engine, not blocks_only
+        self._engine, self._bordered = engine, not blocks_only
         #: The problem that the methods solve, and the caller's.
         self.form, self.original = form, problem
         self._form_scales = self._scales if form is problem else Scales.of(form)
@@ -98,15 +105,18 @@ class Prepared:
     def _either(self) -> Model:
         return self.model if "model" in vars(self) else self.bare
 
-    @deadline.lifted()
-    def certify(self, outcome: Outcome, tol: float) -> Verdict:
-        """The first of the outcome's offers that holds on the caller's data."""
-        checker = Checker(self._problem, self._scales, self._home, self._cliques)
+    def referee(self, options: Options) -> Referee:
+        """What judges the methods' outcomes on the caller's data."""
+        checker = Checker(self._problem, self._scales, self._cliques)
+        return Referee(checker, options, self._solution, self._rays)
+
+    def _solution(self, point: Point | None) -> Solution:
+        return self._restore(point or self._either.zero_point(), ray=False)
+
+    def _rays(self, outcome: Outcome) -> tuple[Solution | None, Solution | None]:
         y_ray = outcome.y_ray and replace(outcome.y_ray, S=self._either.adjoint(outcome.y_ray.y))
-        rays = (outcome.X_ray, y_ray) if self.is_dualised else (y_ray, outcome.X_ray)
-        proof = checker.first_ray(*(self._restore(ray, ray=True) if ray else None for ray in rays))
-        point = outcome.point or self._either.zero_point()
-        return proof or checker.solution(self._restore(point, ray=False), tol)
+        y, X = (ray and self._restore(ray, ray=True) for ray in (y_ray, outcome.X_ray))
+        return (X, y) if self.is_dualised else (y, X)
 
     @deadline.lifted()
     def growth(self, outcome: Outcome) -> tuple[float, float]:
@@ -122,4 +132,5 @@ class Prepared:
             found = reduction.restore(found, ray=ray)
         found = replace(found, y=found.y[: len(self._problem.b)])
         found = self._arrows.contract(self._problem, found) if self._arrows else found
+        found = self._unit_rows.restore(found, ray=ray) if self._unit_rows else found
         return self._home.put(self._units.restore(CPU.put(found))) if self._units else found

@@ -9,15 +9,17 @@ import math
 from collections.abc import Iterator
 
 from gpuipm import lazy
-from gpuipm.backend import CPU
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.data.entries import COST
-from gpuipm.sdp.data.form import Form
+from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.methods import cost_model
 from gpuipm.sdp.methods.compact.data import Dense, Unsuitable
+from gpuipm.sdp.methods.tracker import Outcome
+from gpuipm.sdp.model.model import Point
 from gpuipm.sdp.options import Options
+from gpuipm.sdp.referee import Referee
 from gpuipm.sdp.result import SDPIteration
 
 _iteration = lazy.module("gpuipm.sdp.methods.compact.iteration")  # It loads Numba.
@@ -52,7 +54,7 @@ def take_turn() -> bool:
 
 
 def verdicts(
-    form: Form, monitor: Monitor[SDPIteration], tol: float, aim: float
+    form: Form, monitor: Monitor[SDPIteration], options: Options, aim: float
 ) -> Iterator[tuple[Verdict, StopReason, tuple[float, float]]]:
     """What each primal-dual method proves, why it stopped, and how far it had grown.
 
@@ -62,19 +64,28 @@ def verdicts(
         dense = Dense(form, scales := Scales.of(form))
     except Unsuitable:
         return
-    compact, checker = _iteration.Compact(dense), Checker(form, scales, CPU)
+
+    def solution(point: Point | None) -> Solution:
+        assert point is not None
+        return dense.solution(point, ray=False)
+
+    def rays(outcome: Outcome) -> tuple[Solution | None, Solution | None]:
+        y, X = (ray and dense.solution(ray, ray=True) for ray in (outcome.y_ray, outcome.X_ray))
+        return y, X
+
+    compact, tol = _iteration.Compact(dense), options.tol
+    referee = Referee(Checker(form, scales), options, solution, rays)
     is_plain = aim >= tol and not (len(form.columns) or cost_model.is_sum_of_squares(form))
     least = math.inf
     for margin, homogeneous in itertools.product(_MARGINS, (not is_plain, is_plain)):
         if margin > 1 and least > _NEAR_MISS * tol:
             return
         target = aim / (1 + dense.is_changed) if margin == 1 else tol
-        outcome = compact.solve(monitor, target, margin, homogeneous=homogeneous)
+        with referee.serving(monitor):
+            outcome = compact.solve(monitor, target, margin, homogeneous=homogeneous)
         if outcome.point is None:
             return
-        rays = outcome.y_ray, outcome.X_ray
-        proof = checker.first_ray(*(dense.solution(r, ray=True) if r else None for r in rays))
-        verdict = proof or checker.solution(dense.solution(outcome.point, ray=False), tol)
+        verdict = referee.verdict(outcome)
         least = min(least, verdict.error)
         growth = (0.0, 0.0) if verdict.is_proof else dense.growth(outcome.last or outcome.point)
         yield verdict, outcome.stop_reason, growth

@@ -17,6 +17,7 @@ from gpuipm.progress import Monitor
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.certificate.factored import slack
 from gpuipm.sdp.data.arrows import Arrows
+from gpuipm.sdp.data.columns import EXPONENTIAL
 from gpuipm.sdp.data.form import Form, matrix_bytes
 from gpuipm.sdp.data.hermitian import folded
 from gpuipm.sdp.data.layout import CallerLayout
@@ -94,15 +95,19 @@ def solve_sdp(
         delta=delta,
         radius=radius,
     )
-    return solve_with(problem, options)
+    return solve_with(problem, options)[0]
 
 
-def solve_with(problem: SDP, options: Options) -> SDPResult:
-    """`solve_sdp`, for the package's own callers."""
+def solve_with(
+    problem: SDP, options: Options, home: Array | None = None
+) -> tuple[SDPResult, Attempt]:
+    """`solve_sdp`, for the package's own callers. `home` is as for `choose_backend`'s data."""
     form, method = form_of(problem), options.method
-    has_blocks_alone = not form.columns.exponential and form.quadratic is None
+    has_blocks_alone = not len(form.columns.triples) and form.quadratic is None
     if method in ("dual-barrier", "short-step") and not has_blocks_alone:
-        raise InputError(f"{method} takes no exponential cone or quadratic objective: use 'auto'")
+        raise InputError(
+            f"{method} takes no exponential cone, power cone or quadratic objective: use 'auto'"
+        )
     monitor = Monitor(
         verbose=options.verbose,
         callback=options.callback,
@@ -111,7 +116,7 @@ def solve_with(problem: SDP, options: Options) -> SDPResult:
         restate=SDPIteration.negated if problem.minimize else None,
     )
 
-    def solve(engine: Backend) -> SDPResult:
+    def solve(engine: Backend) -> tuple[SDPResult, Attempt]:
         monitor.history.clear()
         run = _short_step if method == "short-step" else follow_plan
         # Overflow on the way to a ray is ordinary, and a NaN ends a method as a stall.
@@ -126,10 +131,11 @@ def solve_with(problem: SDP, options: Options) -> SDPResult:
                     attempt = run(own, engine, monitor, options)
                 except deadline.OutOfTime:
                     attempt = unstarted(own, monitor, options)
-            return _result(problem, attempt, engine, monitor)
+            return _result(problem, attempt, engine, monitor), attempt
 
     work = cost_model.solve_work(form)
-    return run_on(choose_backend(options.backend, work=work, data=problem.b), solve)
+    data = problem.b if home is None else home
+    return run_on(choose_backend(options.backend, work=work, data=data), solve)
 
 
 def _may_reduce(form: Form) -> bool:
@@ -153,8 +159,9 @@ def _short_step(
     outcome = solve_short_step(model, monitor, delta)
     point = embedding.restore(home.put(outcome.point or model.zero_point()))
     with deadline.lifted():
-        checker = Checker(problem, Scales.of(problem), home)
+        checker = Checker(problem, Scales.of(problem))
         verdict = checker.solution(arrows.contract(problem, point), tol)
+        verdict = options.review(verdict)
     return Attempt("short-step", verdict, outcome.stop_reason)
 
 
@@ -174,7 +181,7 @@ def _result(
     @functools.cache
     def both() -> tuple[list[Array], list[Array]]:
         with home.active():
-            blocks = _blocks(
+            blocks = whole_blocks(
                 _on_host(form) if verdict.factor is not None else form, arrows, verdict
             )
             return list(map(home.put, blocks[0])), list(map(home.put, blocks[1]))
@@ -189,7 +196,9 @@ def _result(
         X=both()[0] if is_held else lambda: both()[0],
         free=x[columns.coned :],
         second_order=_split(x, columns.lengths),
-        exponential=list(x[columns.second_order : columns.coned].reshape(-1, 3)),
+        exponential=list(
+            columns.split(x)[1][: int((to_host(columns.triples) == EXPONENTIAL).sum())]
+        ),
         y=sign * verdict.point.y,
         S=both()[1] if is_held else lambda: both()[1],
         factors=[None] * len(problem.block_sizes)
@@ -207,7 +216,9 @@ def _split(x: Array, lengths: Array) -> list[Array]:
     return [x[start:end] for start, end in itertools.pairwise([0, *np.cumsum(lengths).tolist()])]
 
 
-def _blocks(form: Form, arrows: Arrows | None, verdict: Verdict) -> tuple[list[Array], list[Array]]:
+def whole_blocks(
+    form: Form, arrows: Arrows | None, verdict: Verdict
+) -> tuple[list[Array], list[Array]]:
     """X and S as the caller knows them: whole, complex where they were, and with any arrows."""
     point, layout, lengths = verdict.point, CallerLayout(form.sizes), form.columns.lengths
     flat = point.X, point.S

@@ -10,7 +10,8 @@ struct Dim { unsigned x; };
 #define __shared__ static
 
 extern "C" double fabs(double) noexcept, fmax(double, double) noexcept, sqrt(double) noexcept,
-    log1p(double) noexcept, pow(double, double) noexcept;
+    exp(double) noexcept, expm1(double) noexcept, log(double) noexcept, log1p(double) noexcept,
+    pow(double, double) noexcept;
 
 void __syncthreads();
 

@@ -5,6 +5,10 @@ import pytest
 
 import gpuipm
 from gpuipm.backend.arrays import on_device
+from gpuipm.sdp.certificate import Checker
+from gpuipm.sdp.data.form import Solution
+from gpuipm.sdp.data.problem import form_of
+from gpuipm.sdp.data.scales import Scales
 from tests.sdp import problems
 
 #: Waits in the worst iteration, which refines its step or retries a factorisation.
@@ -92,3 +96,17 @@ def test_bad_device_data_is_named(cuda):
         gpuipm.SDP(cuda.eye(3), cuda.asarray(A), [1, 1])
     with pytest.raises(gpuipm.InputError, match=r"A\[1\]\[0, 2\] is inf"):
         gpuipm.SDP(cuda.eye(3), cuda.asarray(np.where(A, np.inf, 1)), [1, 1])
+
+
+def test_the_check_launches_none_of_our_kernels(machine):
+    import cupy
+
+    data = [cupy.asarray(array) for array in gpuipm.gallery.dense_sdp_data(70, 3)]
+    problem = gpuipm.SDP(*data)
+    result, form = gpuipm.solve_sdp(problem, backend="cuda"), form_of(problem)
+    point = Solution(result.X[0].ravel(), result.free, result.y, result.S[0].ravel(), result.free)
+    machine.kernels.clear()
+    checker = Checker(form, Scales.of(form))
+    assert checker.solution(point, 1e-7).status == "optimal"
+    assert checker.first_ray(point, point) is None
+    assert not machine.kernels

@@ -1,13 +1,15 @@
 """The CVXPY interface against CVXPY's own solver tests, and against Clarabel."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
 import gpuipm
+from gpuipm.conic.loose import Guesses
 from gpuipm.interfaces.cvxpy import GPUIPM, register
-from gpuipm.sdp.presolve.substitution import Elimination
 from tests.sdp import problems
 
 STANDARD = {
@@ -16,6 +18,7 @@ STANDARD = {
     standard.StandardTestSOCPs: ["socp_0", "socp_1", "socp_2", "socp_3ax0", "socp_3ax1", "socp_4"],
     standard.StandardTestQPs: ["qp_0", "qp_parameter_update"],
     standard.StandardTestECPs: ["expcone_1"],
+    standard.StandardTestPCPs: ["pcp_1", "pcp_2", "pcp_3"],
     standard.StandardTestMixedCPs: ["exp_soc_1"],
     standard.StandardTestSDPs: ["sdp_1min", "sdp_1max", "sdp_2", "sdp_batched"],
     standard.StandardTestInfeasibleProblems: [
@@ -34,6 +37,8 @@ STANDARD = {
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_cvxpys_own_cases(suite, name):
+    if not hasattr(suite, f"test_{name}"):
+        pytest.skip("this version of CVXPY lacks the case")
     getattr(suite, f"test_{name}")(solver=GPUIPM())
 
 
@@ -47,7 +52,7 @@ def agrees_with_clarabel(problem, variable, *, unique_duals=True):
     assert problem.status == "optimal"
     np.testing.assert_allclose(variable.value, expected[1], atol=2e-3)
     for constraint, dual in zip(problem.constraints, expected[2], strict=True):
-        assert np.allclose(constraint.dual_value, dual, atol=2e-3) or not unique_duals
+        assert not unique_duals or np.allclose(constraint.dual_value, dual, atol=2e-3)
     return problem.solver_stats.extra_stats
 
 
@@ -179,10 +184,34 @@ def test_the_answer_is_judged_on_the_model_as_it_was_given(monkeypatch):
         cp.Minimize(cp.sum(x) + x[0]), [x[0] == x[1], x >= -1e8, cp.sum(x) >= 1, x[0] >= 0]
     )
     assert problem.solve(solver=GPUIPM()) == pytest.approx(1, abs=1e-6)
-    values = Elimination.values
-    monkeypatch.setattr(Elimination, "values", lambda *a, **k: values(*a, **k) + np.eye(3)[0] * 50)
-    with pytest.raises(cp.SolverError):
+    restore = Guesses.restore
+    monkeypatch.setattr(Guesses, "restore", lambda *a: replace(restore(*a), x=np.eye(3)[0] * 50))
+    monkeypatch.setattr(Guesses, "take_back", lambda self, _: setattr(Guesses, "are_made", False))
+    monkeypatch.setattr(Guesses, "are_made", True)
+    with pytest.raises(cp.SolverError, match="an equality at row 0"):
         problem.solve(solver=GPUIPM())
+
+
+@pytest.mark.parametrize("method", ["splitting", "primal-dual"])
+def test_a_method_may_be_given_to_solve(method):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 2])
+    assert problem.solve(solver=GPUIPM(), method=method) == pytest.approx(2)
+    assert problem.solver_stats.extra_stats.method == method
+
+
+@pytest.mark.parametrize("atom", ["power", "pnorm", "geo_mean", "PowConeND"])
+def test_power_cones(atom):
+    x, weights = cp.Variable(4), np.array([0.1, 0.2, 0.3, 0.4])
+    cost, rules = {
+        "power": (cp.sum(cp.power(x, 1.7, approx=False)), []),
+        "pnorm": (cp.pnorm(x - weights, 3.3, approx=False), []),
+        "geo_mean": (-cp.geo_mean(x, [1, 2, 3, 4], approx=False), []),
+        "PowConeND": (cp.sum_squares(x), [cp.PowConeND(x, 1.4 + 0 * x[0], weights)]),
+    }[atom]
+    problem = cp.Problem(cp.Minimize(cost), [*rules, x @ np.arange(4, 0, -1) == 12])
+    agrees_with_clarabel(problem, x, unique_duals=False)
+    assert problem.get_problem_data(GPUIPM())[0]["dims"].p3d
 
 
 def test_a_model_that_cannot_fit_is_refused_before_it_is_converted(monkeypatch):

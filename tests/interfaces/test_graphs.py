@@ -91,7 +91,9 @@ def test_max_cut_meets_the_guarantee(n, p):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_bipartite_matching(seed):
-    matrix = scipy.sparse.random_array((30, 20), density=0.02 * seed, rng=seed, format="csr")
+    matrix = scipy.sparse.random_array(
+        (30, 20), density=0.02 * seed, random_state=seed, format="csr"
+    )
     size = (maximum_bipartite_matching(matrix) >= 0).sum()
     pairs = gpuipm.bipartite_matching(matrix)
     assert len({i for i, _ in pairs}) == len({j for _, j in pairs}) == len(pairs) == size

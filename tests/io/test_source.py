@@ -86,7 +86,7 @@ def test_complex_sdpa(entry):
 @pytest.mark.parametrize(
     ("command", "content", "name"),
     [
-        ("sdp", "# made by a tool\nVER\n3\n\nOBJSENSE\nMIN\n", "CBF"),
+        ("flow", "# made by a tool\nVER\n3\n\nOBJSENSE\nMIN\n", "CBF"),
         ("sdp", "NAME lp\nROWS\n N cost\n", "MPS"),
         ("sdp", saved(scipy.io.savemat, {"prob": {"c": [1.0]}}), "MOSEK structure"),
         ("sdp", DIMACS, "`gpuipm flow`"),

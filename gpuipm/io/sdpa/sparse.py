@@ -3,7 +3,6 @@
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from gpuipm.io.files import FilePath, file_error, replacing, write_rows
 from gpuipm.io.notes import Notes
 from gpuipm.io.sdpa.header import PLAIN, Header, Line, lines, parse_complex, parse_number
 from gpuipm.io.sdpa.scanner import scan_entries
-from gpuipm.io.source import pieces, require_memory
+from gpuipm.io.source import exact_integers, pieces, require_memory
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.hermitian import is_complex
@@ -100,7 +99,7 @@ def _load_quickly(piece: str, is_large: bool) -> tuple[Array, Array] | None:
     if table is None:
         row = [("indices", np.int64, 4), ("value", np.complex128 if "j" in plain else np.float64)]
         try:
-            with warnings.catch_warnings(action="ignore"):  # A file may have no entries.
+            with exact_integers():
                 rows = np.loadtxt(io.StringIO(plain), dtype=row, comments="*", ndmin=1)
         except (ValueError, OverflowError):
             return None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm.algebra import largest
 from gpuipm.backend import CPU, Array
 from gpuipm.sdp.certificate.points import Verdict, status_of
 from gpuipm.sdp.data.entries import COST
@@ -67,6 +68,7 @@ def judge(problem: Form, answer: Factored, tol: float) -> Verdict:
         float(CPU.dot(V, S @ V)) / size,
     )
     none = np.zeros(0)
-    return Verdict(
-        status_of(errors, tol), Solution(none, none, y, none, none), p, d, errors, factor=V
-    )
+    # Each constraint has one term, and S is one cone whose scale is at least C's.
+    error = max(largest(np.array(errors)), largest((sums[1:] - b) / b))
+    point = Solution(none, none, y, none, none)
+    return Verdict(status_of(error, tol), point, p, d, errors, error, factor=V)

@@ -58,7 +58,7 @@ class Arrows:
             form,
             sizes=(*form.sizes[: self.position], *orders, *form.sizes[self.position :]),
             entries=Entries.join(xp, [others, arrows[arrows.value != 0]]),
-            columns=Columns.of(stacked[:, columns.second_order :], (), columns.exponential).on(xp),
+            columns=Columns.of(stacked[:, columns.second_order :], (), columns.triples).on(xp),
             stacks={moved(block): stack for block, stack in form.stacks.items()},
             complex_blocks=frozenset(map(moved, form.complex_blocks)),
         )

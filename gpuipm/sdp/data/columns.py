@@ -1,4 +1,4 @@
-"""The variables outside the blocks: second-order cones, then exponential ones, then free ones."""
+"""The variables outside the blocks: second-order cones, then cones of three, then free ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +10,9 @@ import scipy.sparse
 
 from gpuipm.backend.arrays import Array, array_module, sum_by, to_host, to_module
 
+#: The parameter that marks an exponential cone. That of a power cone is its exponent.
+EXPONENTIAL = 0.0
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -19,9 +22,9 @@ class Columns:
     row: Array
     column: Array
     value: Array
-    #: The length of each second-order cone, on the host; and the number of exponential cones.
+    #: On the host: the length of each second-order cone, and the parameter of each cone of three.
     lengths: Array = field(default_factory=lambda: np.zeros(0, np.int64))
-    exponential: int = 0
+    triples: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def none(cls) -> "Columns":
@@ -30,24 +33,27 @@ class Columns:
 
     @classmethod
     def of(
-        cls, stacked: Any, lengths: Sequence[int] | Array = (), exponential: int = 0
+        cls,
+        stacked: Any,
+        lengths: Sequence[int] | Array = (),
+        triples: Sequence[float] | Array = (),
     ) -> "Columns":
         """From a SciPy matrix whose first row is the cost, and whose others are F."""
         entries = stacked.tocsr().tocoo()
         listed = entries.row, entries.col, entries.data
-        return cls.listed(stacked.shape[1], *listed, lengths, exponential)
+        return cls.listed(stacked.shape[1], *listed, lengths, triples)
 
     @classmethod
     def listed(
         cls, count: int, row: Array, column: Array, value: Array,
-        lengths: Sequence[int] | Array, exponential: int,
+        lengths: Sequence[int] | Array, triples: Sequence[float] | Array,
     ) -> "Columns":  # fmt: skip
         """As `of`, from the entries of a matrix with this many columns."""
         row, column = row.astype(np.int64) - 1, column.astype(np.int64)
         cost, used = np.zeros(count), np.flatnonzero((row >= 0) & (value != 0))
         cost[column[row < 0]], used = value[row < 0], used[np.argsort(row[used], kind="stable")]
         lengths = np.array(lengths, np.int64)
-        return cls(cost, row[used], column[used], value[used], lengths, exponential)
+        return cls(cost, row[used], column[used], value[used], lengths, np.array(triples, float))
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -60,7 +66,18 @@ class Columns:
     @property
     def coned(self) -> int:
         """The number of variables that are not free."""
-        return self.second_order + 3 * self.exponential
+        return self.second_order + 3 * len(self.triples)
+
+    @property
+    def cone_lengths(self) -> Array:
+        """The length of each cone, and then a one for each free variable."""
+        others = np.repeat([3, 1], [len(self.triples), len(self) - self.coned])
+        return np.append(self.lengths, others)
+
+    def split(self, x: Array) -> tuple[Array, Array, Array]:
+        """Values of the second-order cones; of the triples, a row each; and of the free ones."""
+        first, last = self.second_order, self.coned
+        return x[:first], x[first:last].reshape(-1, 3), x[last:]
 
     def times(self, x: Array, m: int) -> Array:
         """F x."""
@@ -79,7 +96,7 @@ class Columns:
     def on(self, xp: ModuleType) -> "Columns":
         """With its arrays as `xp`'s."""
         arrays = (to_module(xp, a) for a in (self.cost, self.row, self.column, self.value))
-        return Columns(*arrays, self.lengths, self.exponential)  # type: ignore[call-arg,arg-type]
+        return Columns(*arrays, self.lengths, self.triples)  # type: ignore[call-arg,arg-type]
 
     def with_rows(self, new_row: Array) -> "Columns":
         """With the rows renumbered. Those that become negative are dropped."""
@@ -102,5 +119,5 @@ class Columns:
             ),
             xp.concatenate([part.value for part in parts]),
             np.concatenate([to_host(part.lengths) for part in parts]),
-            sum(part.exponential for part in parts),
+            np.concatenate([to_host(part.triples) for part in parts]),
         )

@@ -13,7 +13,7 @@ from gpuipm.inputs import as_floats, triplets
 from gpuipm.pickling import Stored
 from gpuipm.sdp.data.arrows import Arrows
 from gpuipm.sdp.data.blocks import read_block, read_columns
-from gpuipm.sdp.data.columns import Columns
+from gpuipm.sdp.data.columns import EXPONENTIAL, Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 
@@ -121,17 +121,18 @@ class SDP(Stored):
 
     def __getstate__(self) -> dict[str, Any]:
         form, arrows = self._form, self._arrows and vars(self._arrows)
-        parts = {"entries": vars(form.entries), "columns": vars(form.columns), "arrows": arrows}
+        columns = vars(form.columns).copy()  # An SDP's cones of three are all exponential.
+        columns["exponential"] = len(columns.pop("triples"))
+        parts = {"entries": vars(form.entries), "columns": columns, "arrows": arrows}
         state = vars(self) | vars(form) | parts
         return {name: value for name, value in state.items() if name not in ("_form", "_arrows")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"minimize": False, **state}
         if "columns" in state:
-            state |= {
-                "entries": Entries(**state["entries"]),
-                "columns": Columns(**state["columns"]),
-            }
+            columns = dict(state["columns"])
+            columns["triples"] = np.full(columns.pop("exponential", 0), EXPONENTIAL)
+            state |= {"entries": Entries(**state["entries"]), "columns": Columns(**columns)}
         else:  # Format 1 has the entries as an object, and the free variables as a dense matrix.
             state["columns"] = Columns(
                 state.pop("free_cost"), *triplets(state.pop("free_columns"), "F")
@@ -146,7 +147,7 @@ class SDP(Stored):
         counts = {
             "free": self.num_free,
             "second_order": 0 if self._arrows else len(columns.lengths),
-            "exponential": columns.exponential,
+            "exponential": len(columns.triples),
         }
         rest = "".join(f", {name}={count}" for name, count in counts.items() if count)
         return f"SDP(constraints={self.num_constraints}, blocks=[{listed}]{rest})"
@@ -195,7 +196,9 @@ def _read_columns(name: str, kind: str, c: Any, A: Any, m: int) -> Columns:
         raise InputError(f"{name}: c must have {wanted}, not {len(cost)}")
     columns = read_columns(cost, A, m, f"{name}: {'F' if kind == 'free' else 'A'}")
     lengths = np.array([len(cost)] * (kind == "second_order"), np.int64)
-    return replace(columns, lengths=lengths, exponential=int(kind == "exponential"))
+    return replace(
+        columns, lengths=lengths, triples=np.full(int(kind == "exponential"), EXPONENTIAL)
+    )
 
 
 def _pairs(values: Any, name: str, form: str) -> list[tuple[str, tuple[Any, Any]]]:

@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from gpuipm.backend.arrays import Array, array_module, sum_by
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 
 #: Entries squared at a time, so that no temporary is the size of the input.
 _CHUNK_ENTRIES = 2**18
+#: Norms beyond the root of this, either way, are found again in this unit.
+_HUGE = 2.0**700
 
 
 @dataclass(frozen=True)
@@ -29,20 +33,13 @@ class Scales:
     @classmethod
     def of(cls, problem: Form) -> "Scales":
         """Measure a problem, where its data lives."""
-        xp, entries = array_module(problem.b), problem.entries
-        squares = sum_by(entries.matrix - COST, entries.weight * entries.value, len(problem.b) + 1)
-        columns, P = problem.columns.on(xp), problem.quadratic
-        rows = squares[1:] + sum_by(columns.row, columns.value**2, len(problem.b))
-        for stack in problem.stacks.values():
-            step = max(1, _CHUNK_ENTRIES // stack[0].size)
-            for start in range(0, len(stack), step):
-                part = slice(start, start + step)
-                rows[part] += xp.square(stack[part]).sum(axis=(1, 2))
-        rows = xp.where(rows > 0, xp.sqrt(rows), 1.0)
+        xp, entries, P = array_module(problem.b), problem.entries, problem.quadratic
+        columns, norms = problem.columns.on(xp), _norms(problem)
+        rows = xp.where(norms[1:] > 0, norms[1:], 1.0)
         return cls(
             max_b=_largest(problem.b),
             max_c=max(_largest(entries.value[entries.matrix == COST]), _largest(columns.cost)),
-            norm_c=float(squares[0] + xp.square(columns.cost).sum()) ** 0.5,
+            norm_c=float(norms[0]),
             rows=rows,
             largest_row=_largest(rows) or 1.0,
             least_x=_largest(problem.b / rows),
@@ -53,6 +50,32 @@ class Scales:
     def units(self) -> Array:
         """For each constraint, the residual that counts as an error of one by some measure."""
         return array_module(self.rows).minimum(self.rows * (self.least_x or 1.0), 1 + self.max_b)
+
+
+def _norms(problem: Form) -> Array:
+    """The Frobenius norms of C and of each constraint, even where their squares leave float64."""
+    xp = array_module(problem.b)
+    with np.errstate(over="ignore", under="ignore"):
+        norms = xp.sqrt(_squares(problem, 1.0))
+        for unit, is_lost in ((_HUGE, norms > _HUGE**0.5), (1 / _HUGE, norms < _HUGE**-0.5)):
+            if is_lost.any():
+                norms = xp.where(is_lost, unit * xp.sqrt(_squares(problem, unit)), norms)
+    return norms
+
+
+def _squares(problem: Form, unit: float) -> Array:
+    xp, entries, count = array_module(problem.b), problem.entries, len(problem.b) + 1
+    columns = problem.columns.on(xp)
+    sums = sum_by(entries.matrix - COST, entries.weight / unit * (entries.value / unit), count)
+    sums += sum_by(columns.row + 1, xp.square(columns.value / unit), count)
+    sums[0] += xp.square(columns.cost / unit).sum()
+    for stack in problem.stacks.values():
+        step = max(1, _CHUNK_ENTRIES // stack[0].size)
+        for start in range(0, len(stack), step):
+            part = stack[start : start + step]
+            squares = xp.square(part if unit == 1 else part / unit)
+            sums[1 + start : 1 + start + step] += squares.sum(axis=(1, 2))
+    return sums
 
 
 def _largest(values: Array) -> float:

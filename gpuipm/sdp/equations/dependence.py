@@ -37,7 +37,7 @@ def looks_dependent(backend: Backend, equations: NormalEquations) -> bool:
 
 
 def find_redundancy(model: Model, tol: float) -> Redundancy:
-    """Analyse the rows of [A F] and the columns of F. Raises Inconsistent, beyond `tol`."""
+    """Analyse the rows of [A F P] and the columns of F. Raises Inconsistent, beyond `tol`."""
     backend, F = model.backend, model.free_columns
 
     def row_gram() -> Array:
@@ -45,21 +45,19 @@ def find_redundancy(model: Model, tol: float) -> Redundancy:
         backend.add_gram(H, F)
         return H
 
-    rows, y_ray = _analyse(
-        backend,
-        row_gram,
-        lambda y: backend.xp.concatenate([model.adjoint(y), model.free_adjoint(y)]),
-        lambda x: model.apply(x[: model.length], x[model.length :]),
-        -model.b,
-        tol,
-    )
+    def on_rows(y: Array) -> tuple[Array, Array]:
+        sides = model.adjoint(y), model.free_adjoint(y)
+        pull = model.quadratic(y) if model.is_quadratic else 0 * y
+        # P has the units of a Gram matrix, so P y over its rows' roots has those of A'y.
+        pulled = pull / backend.xp.sqrt(model.scales.quadratic_rows * model.scales.rows)
+        return backend.xp.concatenate([*sides, pulled]), model.apply(*sides) + pull
+
+    def on_columns(u: Array) -> tuple[Array, Array]:
+        return (total := backend.matmul(F, u)), model.free_adjoint(total)
+
+    rows, y_ray = _analyse(backend, row_gram, on_rows, -model.b, tol)
     columns, free_ray = _analyse(
-        backend,
-        lambda: gram_matrix(backend, F.T),
-        lambda u: backend.matmul(F, u),
-        model.free_adjoint,
-        model.free_cost,
-        tol,
+        backend, lambda: gram_matrix(backend, F.T), on_columns, model.free_cost, tol
     )
     if y_ray is not None or free_ray is not None:
         zero = model.zero_point()
@@ -73,14 +71,13 @@ def find_redundancy(model: Model, tol: float) -> Redundancy:
 def _analyse(
     backend: Backend,
     gram: Callable[[], Array],
-    combine: Callable[[Array], Array],
-    products: Callable[[Array], Array],
+    combine: Callable[[Array], tuple[Array, Array]],
     target: Array,
     tol: float,
 ) -> tuple[Array | None, Array | None]:
     """For vectors v_i: a mask of dependent ones, and any z with sum z_i v_i = 0 < target'z.
 
-    `combine(z)` is sum z_i v_i, `products(x)` lists the <v_i, x>, and `gram` the <v_i, v_j>.
+    `gram` lists the <v_i, v_j>. `combine(z)` gives sum z_i v_i, and its inner product with each.
     """
     xp = backend.xp
     if not len(target):
@@ -94,19 +91,19 @@ def _analyse(
     factor = factorize(backend, gram, pinned=dependent)
 
     def solve(z: Array, rhs: Array | float) -> Array:
-        """Change z's independent entries until products(combine(z)) = rhs on them."""
+        """Change z's independent entries until those products are `rhs` on them."""
         for _ in range(_REFINEMENTS):
-            z = z + factor.solve(rhs - products(combine(z)))
+            z = z + factor.solve(rhs - combine(z)[1])
         return z
 
     # Vectors that are merely close to dependent must stay: they still constrain the solution.
     trial = backend.put(np.random.default_rng(0).standard_normal(len(target)))
     null = solve(trial * dependent / lengths, 0.0)
-    remainder, size = backend.norms(combine(null), null * lengths)
+    remainder, size = backend.norms(combine(null)[0], null * lengths)
     if remainder > _ZERO * size:
         dependent = empty
         factor = factorize(backend, gram, pinned=dependent)
 
-    misfit = dependent * (target - products(combine(solve(xp.zeros(len(target)), target))))
+    misfit = dependent * (target - combine(solve(xp.zeros(len(target)), target))[1])
     inconsistency, size = backend.norms(misfit / lengths, target / lengths)
     return dependent, solve(misfit / lengths**2, 0.0) if inconsistency > tol * size else None

@@ -69,8 +69,7 @@ class Factorizer:
         if self._redundancy is None:
             self._redundancy = Redundancy()
             equations = NormalEquations(self._model, schur, self._redundancy)
-            # Where there is a P, a constraint that repeats others is not redundant.
-            if self._model.is_quadratic or not looks_dependent(self._model.backend, equations):
+            if not looks_dependent(self._model.backend, equations):
                 return equations
             del equations
             self._redundancy, self._rough = find_redundancy(self._model, self._tol), False

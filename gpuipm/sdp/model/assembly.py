@@ -1,6 +1,7 @@
 """Sorting a form's variables into groups of cones, and laying out the Newton system for them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,10 @@ from gpuipm.backend.arrays import array_module, count_up, distinct, to_host
 from gpuipm.sdp.cones.base import Cone, VectorCone
 from gpuipm.sdp.cones.exponential import Exponential
 from gpuipm.sdp.cones.nonnegative import Nonnegative
+from gpuipm.sdp.cones.power import Power
 from gpuipm.sdp.cones.second_order import SecondOrder
 from gpuipm.sdp.cones.semidefinite import Semidefinite
-from gpuipm.sdp.data.columns import Columns
+from gpuipm.sdp.data.columns import EXPONENTIAL, Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.layout import Group, Layout
@@ -37,8 +39,22 @@ class _Matrices:
     entries: Entries
 
 
+def _vector_groups(backend: Backend, columns: Columns) -> Iterator[tuple[Array, VectorCone]]:
+    """The numbers of each group's cones among the columns' cones, and the group."""
+    lengths, parameters = columns.lengths, columns.triples
+    label = lengths if len(distinct(lengths)) <= _MOST_LENGTHS else np.ceil(np.log2(lengths))
+    for members in (np.flatnonzero(label == each) for each in distinct(label)):
+        yield members, SecondOrder(backend, len(members), int(lengths[members].max()))
+    for kind, is_member in ((Exponential, parameters == EXPONENTIAL), (Power, parameters > 0)):
+        if len(members := np.flatnonzero(is_member)):
+            yield (
+                len(lengths) + members,
+                kind(backend, len(members), 3, backend.put(parameters[members])),
+            )
+
+
 class Assembly:
-    """The groups: first the layout's, then the second-order cones, then the exponential ones.
+    """The groups: first the layout's, then the second-order cones, then those of three.
 
     Attributes:
         cones, costs, constraints: For each group.
@@ -118,19 +134,10 @@ class Assembly:
             self._parts.append(Expansion(cone, own.matrix, own.block, own.value, self._m))
 
     def _add_columns(self, columns: Columns, offset: int) -> None:
-        lengths = np.append(columns.lengths, np.full(columns.exponential, 3))
-        label = columns.lengths
-        if len(distinct(label)) > _MOST_LENGTHS:
-            label = np.ceil(np.log2(label)).astype(np.int64)
-        label, starts = (
-            np.append(label, np.full(columns.exponential, np.iinfo(int).max)),
-            np.cumsum(lengths) - lengths,
-        )
-        self.places = np.full(len(columns), -1)
-        for members in (np.flatnonzero(label == each) for each in distinct(label)):
-            kind = SecondOrder if members[0] < len(columns.lengths) else Exponential
+        lengths = columns.cone_lengths
+        starts, self.places = np.cumsum(lengths) - lengths, np.full(len(columns), -1)
+        for members, cone in _vector_groups(self._backend, columns):
             own = lengths[members]
-            cone: VectorCone = kind(self._backend, len(members), int(own.max()))
             index = np.repeat(starts[members], own) + count_up(own)
             local = count_up(own) * cone.count + np.repeat(np.arange(cone.count), own)
             self.places[index], cost = offset + local, np.zeros(math.prod(cone.shape))

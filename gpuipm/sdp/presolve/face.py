@@ -77,7 +77,7 @@ class Face(Reduction):
 
     def restore(self, point: Solution, *, ray: bool) -> Solution:
         point = self._rest.restore(point, ray=ray)
-        maps, scales = CallerMaps(self._original, CPU), Scales.of(self._original)
+        maps, scales = CallerMaps(self._original), Scales.of(self._original)
         if self._elimination is not None:
             block, p, w = self._elimination
             X = maps.layout.view(point.X, block)

@@ -140,7 +140,7 @@ class Substitution(Reduction):
             original,
             entries=entries,
             b=T.T @ (original.b + pull),
-            columns=Columns.of(stacked, columns.lengths, columns.exponential),
+            columns=Columns.of(stacked, columns.lengths, columns.triples),
             quadratic=None if P is None else (T.T @ P @ T).tocsr(),
             offset=original.offset + float(CPU.dot(original.b + pull / 2, origin)),
         )
@@ -162,7 +162,7 @@ class Substitution(Reduction):
         form, found = self._original, self._found
         x, s = np.zeros((2, len(form.columns)))
         x[self._kept], s[self._kept], y = point.x, point.s, found.values(point.y, ray=ray)
-        missing = -CallerMaps(form, CPU).apply(point.X, x)[1]
+        missing = -CallerMaps(form).apply(point.X, x)[1]
         if not ray:
             missing += form.b if form.quadratic is None else form.b + form.quadratic @ y
         x[form.columns.coned + found.used] = found.multipliers(self._E, missing)

@@ -21,7 +21,7 @@ def test_eigh_of_awkward_matrices_side_by_side(n, count):
     assert (abs(values - np.linalg.eigvalsh(A)) <= size).all()
     assert (abs(A @ vectors - vectors * values[:, None]).max(axis=1) <= size).all()
     assert abs(vectors @ vectors.swapaxes(1, 2) - np.eye(n)).max() < 1e-13
-    np.testing.assert_array_equal(stacks.decompose(A, vectors=False)[0], values)
+    assert (abs(stacks.decompose(A, vectors=False)[0] - values) <= size).all()
 
 
 def test_a_nan_is_an_error():

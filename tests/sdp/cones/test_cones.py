@@ -10,11 +10,13 @@ from gpuipm.backend.arrays import to_host
 from gpuipm.sdp.cones.base import VectorCone
 from gpuipm.sdp.cones.exponential import Exponential
 from gpuipm.sdp.cones.nonnegative import Nonnegative
+from gpuipm.sdp.cones.power import Power
 from gpuipm.sdp.cones.second_order import SecondOrder
 from gpuipm.sdp.cones.semidefinite import Semidefinite
 from gpuipm.sdp.model.constraints import Constraints
 
 COUNT = 3
+EXPONENTS = np.array([0.25, 0.5, 0.7])
 
 
 @dataclass
@@ -24,6 +26,11 @@ class Case:
     kind: type
     order: int
     barrier: object
+    parameters: object = None
+
+    def cone(self, backend):
+        more = () if self.parameters is None else (backend.put(self.parameters),)
+        return self.kind(backend, COUNT, self.order, *more)
 
 
 def log_det(stack):
@@ -44,7 +51,17 @@ def dual_exponential(stack):
     return -np.log(margin * -u * w).sum() if (margin > 0).all() else np.inf
 
 
+def dual_power(stack):
+    a = EXPONENTS
+    x, y, z = stack[0] / a, stack[1] / (1 - a), stack[2]
+    if (x <= 0).any() or (y <= 0).any():
+        return np.inf
+    margin = x ** (2 * a) * y ** (2 - 2 * a) - z * z
+    return -np.log(margin * x ** (1 - a) * y**a).sum() if (margin > 0).all() else np.inf
+
+
 CASES = [
+    Case(Power, 3, dual_power, EXPONENTS),
     *(Case(SecondOrder, order, lorentz) for order in (1, 3, 9)),
     Case(Exponential, 3, dual_exponential),
     Case(Nonnegative, 1, log_det),
@@ -59,18 +76,18 @@ def case(request):
 
 
 def random_direction(case, rng):
-    noise = rng.standard_normal(case.kind(CPU, COUNT, case.order).centre(1.0)[0].shape)
+    noise = rng.standard_normal(case.cone(CPU).centre(1.0)[0].shape)
     return (noise + noise.swapaxes(1, 2) if noise.ndim == 3 else noise) / case.order**0.5
 
 
 def interior_pair(case, rng):
-    cone = case.kind(CPU, COUNT, case.order)
+    cone = case.cone(CPU)
     centres = (3.0, cone.centre(1.0)[0]), (0.2, cone.dual_centre(1.0)[0])
     return (size * (centre + 0.15 * random_direction(case, rng)) for size, centre in centres)
 
 
 def scaling_at(engine, case, X, S, spare_work=0.0):
-    cone, X, S = case.kind(engine, COUNT, case.order), engine.put(X), engine.put(S)
+    cone, X, S = case.cone(engine), engine.put(X), engine.put(S)
     return cone.scaling(
         X, S, (cone.factor(X)[0], cone.dual_factor(S)[0]), Constraints(), spare_work
     )
@@ -87,14 +104,14 @@ def test_scaling_takes_S_to_X_and_is_symmetric(engine, case):
 
 
 def test_the_centre_has_mu_one(case):
-    cone = case.kind(CPU, COUNT, case.order)
+    cone = case.cone(CPU)
     X, S = cone.centre(np.full(COUNT, 4.0))[0], cone.dual_centre(0.25)[0]
     assert np.vdot(X, S) == pytest.approx(cone.degree)
     assert case.barrier(S / 2) - case.barrier(S) == pytest.approx(cone.degree * np.log(2))
 
 
 def test_the_share_of_H_is_that_of_the_scaling(engine, case):
-    rng, cone = np.random.default_rng(3), case.kind(engine, COUNT, case.order)
+    rng, cone = np.random.default_rng(3), case.cone(engine)
     scaling, U = scaling_at(engine, case, *interior_pair(case, rng)), random_direction(case, rng)
     if isinstance(cone, VectorCone):
         terms, found = scaling.terms, 0
@@ -119,8 +136,8 @@ def test_the_root_multiplies_out_to_the_scaling(engine, case):
 
 @pytest.mark.parametrize("offset", [-2.0, 0.0, 2.0])
 def test_projection_splits_a_point_between_the_cone_and_its_polar(engine, case, offset):
-    rng, plain = np.random.default_rng(5), case.kind(CPU, COUNT, case.order)
-    project, centre = case.kind(engine, COUNT, case.order).projector(), plain.centre(1.0)[0]
+    rng, plain = np.random.default_rng(5), case.cone(CPU)
+    project, centre = case.cone(engine).projector(), plain.centre(1.0)[0]
     for _ in range(6):
         V = 2 * random_direction(case, rng) + offset * centre
         X = to_host(project(engine.put(V)))
@@ -132,7 +149,7 @@ def test_projection_splits_a_point_between_the_cone_and_its_polar(engine, case, 
 def test_the_longest_step_ends_on_the_boundary(engine, case):
     rng = np.random.default_rng(1)
     X, S = interior_pair(case, rng)
-    dS, cone = random_direction(case, rng) - S, case.kind(engine, COUNT, case.order)
+    dS, cone = random_direction(case, rng) - S, case.cone(engine)
     scaling = scaling_at(engine, case, X, S)
     dX, prediction = -X - to_host(scaling.apply(engine.put(dS))), scaling.predict(engine.put(dS))
     dX_out = 3 * random_direction(case, rng) - X

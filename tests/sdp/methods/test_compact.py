@@ -153,7 +153,7 @@ def test_a_tiny_model_is_solved_as_it_is_written(alone, monkeypatch, bound):
     cp = pytest.importorskip("cvxpy")
     from gpuipm.interfaces.cvxpy import GPUIPM
 
-    monkeypatch.delattr("gpuipm.interfaces.conic.program._Reduction")
+    monkeypatch.delattr("gpuipm.conic.lowering.solve.Reduction")
     C = problems.symmetric(np.random.default_rng(0), (4, 4))
     X, t, found = cp.Variable((4, 4), symmetric=True), cp.Variable(), []
     constraints = [X >> 0, cp.trace(X) == t, X[0, 0] >= 0.3, *[t <= bound] * (bound < math.inf)]

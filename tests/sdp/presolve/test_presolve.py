@@ -8,6 +8,7 @@ import gpuipm
 from gpuipm.backend import CPU
 from gpuipm.progress import Monitor
 from gpuipm.sdp.methods.primal_dual.mehrotra import solve_primal_dual
+from gpuipm.sdp.options import Options
 from tests.sdp import problems
 from tests.sdp.oracle import Data
 from tests.sdp.problems import prepare
@@ -130,7 +131,8 @@ def test_rays_of_padded_blocks(status):
     prepared = prepare(data.problem(), CPU, 1e-7, presolve=True)
     assert prepared.reductions
     monitor = Monitor(verbose=False, callback=None, time_limit=None)
-    assert prepared.certify(solve_primal_dual(prepared.model, monitor, 1e-7), 1e-7).status == status
+    outcome = solve_primal_dual(prepared.model, monitor, 1e-7)
+    assert prepared.referee(Options()).verdict(outcome).status == status
 
 
 def test_blocks_of_distant_orders_are_not_padded():

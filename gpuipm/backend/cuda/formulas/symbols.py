@@ -187,6 +187,15 @@ class Tracer:
     def sqrt(self, x: Any) -> Symbol:
         return self.map("sqrt({0})", x, dtype=float)
 
+    def exp(self, x: Any) -> Symbol:
+        return self.map("exp({0})", x, dtype=float)
+
+    def expm1(self, x: Any) -> Symbol:
+        return self.map("expm1({0})", x, dtype=float)
+
+    def log(self, x: Any) -> Symbol:
+        return self.map("log({0})", x, dtype=float)
+
     def log1p(self, x: Any) -> Symbol:
         return self.map("log1p({0})", x, dtype=float)
 

@@ -8,9 +8,8 @@ If b = 0, the same holds with the sides exchanged.
 
 from dataclasses import replace
 
-from gpuipm.sdp.methods.tracker import Outcome
 from gpuipm.sdp.model.measures import Measures, Residuals
-from gpuipm.sdp.model.model import Model
+from gpuipm.sdp.model.model import Model, Point
 
 
 def waive_trivial_side(
@@ -27,11 +26,10 @@ def waive_trivial_side(
     return residuals, measures
 
 
-def zero_trivial_side(model: Model, outcome: Outcome) -> Outcome:
-    """Put zero in place of the side that it solves. Rays are kept as they are."""
-    point = outcome.point
-    if point and not model.scales.max_c:
+def zero_trivial_side(model: Model, point: Point) -> Point:
+    """Put zero in place of the side that it solves."""
+    if not model.scales.max_c:
         point = replace(point, y=model.zero_point().y, S=model.zero_point().S)
-    if point and not model.scales.max_b:
+    if not model.scales.max_b:
         point = replace(point, X=model.zero_point().X, free=model.zero_point().free)
-    return replace(outcome, point=point)
+    return point

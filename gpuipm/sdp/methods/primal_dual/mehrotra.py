@@ -36,11 +36,8 @@ _PRIMAL_SHARE = 0.1
 
 def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
     """Iterate until the errors are within `tol`, a ray appears, or nothing more can be done."""
-    return zero_trivial_side(model, _iterate(model, monitor, tol))
-
-
-def _iterate(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
-    tracker, factorizer = Tracker(monitor, tol), Factorizer(model, tol, is_last_resort=False)
+    tracker = Tracker(monitor, tol, functools.partial(zero_trivial_side, model))
+    factorizer = Factorizer(model, tol, is_last_resort=False)
     try:
         iterate = _start(model)
         while True:

@@ -20,7 +20,7 @@ from gpuipm.sdp.equations.dependence import Inconsistent
 from gpuipm.sdp.methods.splitting.anderson import Anderson
 from gpuipm.sdp.methods.splitting.gram import Gram
 from gpuipm.sdp.methods.splitting.pace import Pace
-from gpuipm.sdp.methods.tracker import Outcome, record_of
+from gpuipm.sdp.methods.tracker import Outcome, excess, record_of
 from gpuipm.sdp.model.measures import Measures, measure
 from gpuipm.sdp.model.model import Breakdown, Model, Point
 from gpuipm.sdp.result import SDPIteration
@@ -43,6 +43,10 @@ class WarmStart:
 
     V: Array | None = None
     sigma: float = 1.0
+
+
+#: When the certificate refuses a point, the method's own tolerance falls by at most this factor.
+_MOST_TIGHTENING = 10
 
 
 def step_work(model: Model) -> float:
@@ -76,7 +80,9 @@ def solve_splitting(
                 best = measures.error, point
             limit = monitor.report(record_of(monitor, "splitting", measures, (1.0, 1.0)))
             if measures.error <= tol:
-                return Outcome(StopReason.CONVERGED, point)
+                if not (miss := excess(monitor, Outcome(StopReason.CONVERGED, point))):
+                    return Outcome(StopReason.CONVERGED, point)
+                tol = measures.error / min(2 * miss, _MOST_TIGHTENING)
             if run.rays:
                 return Outcome(StopReason.CONVERGED, best[1], *run.rays)
             if limit or pace.is_hopeless(measures.error, tol):

@@ -1,0 +1,212 @@
+"""`ConeProgram`, and the checks of what a caller passes to it."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from gpuipm import lazy
+from gpuipm.algebra import is_definite
+from gpuipm.backend.arrays import Array, array_module, is_sparse, to_host
+from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.conic.cones import Cones, RowLayout, rows_by_kind
+from gpuipm.conic.program import Program
+from gpuipm.errors import InputError
+from gpuipm.inputs import (
+    as_numbers,
+    asymmetry_error,
+    finite_triplets,
+    require_finite,
+    rounding_level,
+)
+from gpuipm.memory import require_host_memory
+from gpuipm.pickling import Stored
+
+_solvers = lazy.module("scipy.sparse.linalg")
+
+#: P counts as semidefinite if rounding its entries to six digits can explain any shortfall.
+_ROUNDED = 5e-6
+#: P is factorised as a dense matrix up to this order, or from this fill.
+_DENSE_ORDER, _DENSE_FILL = 300, 0.05
+#: What converting a program and its answer takes for each row.
+_BYTES_PER_ROW = 120
+
+
+class ConeProgram(Stored):
+    """min x'P x / 2 + q'x + offset, subject to A x + s = b with s in the cones.
+
+    The arrays may be dense or sparse, and NumPy's, SciPy's or CuPy's. They are copied.
+
+    Args:
+        q: The n linear costs.
+        A: An (m, n) matrix.
+        b: The m right-hand sides. That of an inequality may be +inf, for no bound.
+        cones: The `Cones` of the m rows.
+        P: A symmetric, positive semidefinite (n, n) matrix, with both its triangles; or None.
+        offset: The objective's constant.
+
+    Attributes:
+        q, A, b, cones, P, offset: As given, on the host. A and P are SciPy's CSR arrays, with
+            sorted indices.
+
+    Raises:
+        InputError: Sizes disagree, an entry is not finite, or P is not symmetric and semidefinite.
+    """
+
+    q: Array
+    A: Any
+    b: Array
+    cones: Cones
+    P: Any
+    offset: float
+    #: Private: an array that lives where the data did.
+    home: Array | None = None
+
+    @on_the_datas_device
+    def __init__(
+        self, q: Any, A: Any, b: Any, cones: Cones, P: Any = None, offset: float = 0.0
+    ) -> None:
+        if not isinstance(cones, Cones):
+            raise InputError(
+                f"cones must be a gpuipm.Cones, such as Cones(zero=1, nonnegative=2), "
+                f"not {type(cones).__name__}"
+            )
+        q, b = as_numbers(q, "q"), as_numbers(b, "b")
+        A, P = (
+            M if M is None or is_sparse(M) else as_numbers(M, n) for M, n in ((A, "A"), (P, "P"))
+        )
+        if (xp := array_module(q, A, b, P)) is not np:
+            self.home = xp.zeros(1)
+        self.q, self.b, self.cones = _vector(q, "q"), _vector(b, "b"), cones
+        self.offset = _number(offset)
+        m, n = len(self.b), len(self.q)
+        self.A = _matrix(np.zeros((0, n)) if A is None else A, "A", (m, n), "b and q")
+        _check_rows(self.b, cones)
+        require_finite(self.q, "q")
+        self.P = None if P is None else _matrix(P, "P", (n, n), "q")
+        if self.P is not None:
+            _check_symmetric(self.P, rounding_level(P.dtype))
+            _check_semidefinite(self.P)
+
+    def __repr__(self) -> str:
+        counts = {kind: getattr(self.cones, kind) for kind in rows_by_kind(self.cones)}
+        listed = "".join(
+            f", {kind}={own if isinstance(own, int) else len(own)}"
+            for kind, own in counts.items()
+            if own
+        )
+        quadratic = ", quadratic" if self.P is not None else ""
+        return f"ConeProgram(variables={len(self.q)}, rows={len(self.b)}{listed}{quadratic})"
+
+
+def program_of(problem: ConeProgram) -> Program:
+    """Its data, for the package's own use. Its attributes may have been changed since."""
+    return checked_program(
+        problem.q, problem.A, problem.b, problem.cones, problem.P, problem.offset
+    )
+
+
+def checked_program(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: float) -> Program:
+    """From host arrays and SciPy matrices, of which P is known to be semidefinite."""
+    require_room(len(b))
+    A = _without_zeros(A)
+    P = None if P is None or not P.count_nonzero() else _without_zeros((P + P.T) / 2)
+    if A.shape != (len(b), len(q)):
+        raise InputError(f"A has shape {A.shape}, but b and q call for {len(b), len(q)}")
+    _check_rows(b, cones)
+    require_finite(q, "q")
+    for name, matrix in (("A", A), ("P", P)):
+        if matrix is not None and not np.isfinite(matrix.data).all():
+            finite_triplets(matrix, name)
+    return Program(q, A, b, RowLayout(cones), P, _number(offset))
+
+
+def require_room(rows: int) -> None:
+    """Refuse a program of this many rows, if converting it would not fit in memory."""
+    require_host_memory(_BYTES_PER_ROW * rows, f"a conic program of {rows} rows")
+
+
+def _without_zeros(matrix: Any) -> Any:
+    copy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    return copy
+
+
+def _number(offset: Any) -> float:
+    value = offset if isinstance(offset, Real) else to_host(as_numbers(offset, "offset"))
+    if np.size(value) != 1 or not math.isfinite(number := float(np.ravel(value)[0])):
+        raise InputError(f"offset must be one finite number, not {offset!r}")
+    return number
+
+
+def _vector(array: Array, name: str) -> Array:
+    """A scalar, a row or a column will do."""
+    if array.size and sum(length != 1 for length in array.shape) > 1:
+        raise InputError(f"{name} must be a vector, not an array of shape {array.shape}")
+    return to_host(array).astype(np.float64).reshape(-1)
+
+
+def _matrix(matrix: Any, name: str, shape: tuple[int, int], source: str) -> Any:
+    """A sparse matrix keeps the zeros that it stores."""
+    if tuple(matrix.shape) != shape:
+        if 0 in shape and 0 in matrix.shape:
+            return scipy.sparse.csr_array(shape)
+        raise InputError(f"{name} has shape {tuple(matrix.shape)}, but {source} call for {shape}")
+    rows, columns, values = map(to_host, finite_triplets(matrix, name))
+    own = scipy.sparse.csr_array((values.astype(np.float64), (rows, columns)), shape)
+    own.sort_indices()
+    return own
+
+
+def _check_rows(b: Array, cones: Cones) -> None:
+    counts = rows_by_kind(cones)
+    if (total := sum(counts.values())) != len(b):
+        listed = " + ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+        raise InputError(f"b has {len(b)} rows, but the cones take {total} ({listed or 'none'})")
+    if not np.isfinite(b).all():
+        rest, inequalities = b.copy(), slice(cones.zero, cones.zero + cones.nonnegative)
+        rest[inequalities][b[inequalities] == np.inf] = 0.0
+        if not (finite := np.isfinite(rest)).all():
+            row = int(finite.argmin())
+            raise InputError(f"b[{row}] is {b[row]}: it must be finite, or +inf in an inequality")
+
+
+def _check_symmetric(P: Any, level: float) -> None:
+    skew = (P - P.T).tocoo()
+    if skew.nnz and abs(skew.data).max() > level * abs(P.data).max():
+        worst = int(abs(skew.data).argmax())
+        raise asymmetry_error("P", int(skew.row[worst]), int(skew.col[worst]), skew.data[worst])
+
+
+def _check_semidefinite(P: Any) -> None:
+    """In the units where its diagonal is one, so that no entry excuses another."""
+    diagonal, advice = P.diagonal(), "so the objective is not convex"
+    dust = np.finfo(float).eps * abs(P.data).max(initial=0.0)
+    if (diagonal < -dust).any():
+        i = int(diagonal.argmin())
+        raise InputError(f"P is not positive semidefinite: P[{i}, {i}] is {diagonal[i]}, {advice}")
+    coupled = np.flatnonzero(abs(P).sum(axis=1) - abs(diagonal) > diagonal / 2)
+    if not len(coupled):
+        return  # It is diagonally dominant.
+    used = np.flatnonzero(np.diff(P.indptr) > (diagonal != 0))
+    units = scipy.sparse.diags_array(1 / np.sqrt(np.maximum(diagonal[used], dust)))
+    scaled = units @ P[used][:, used] @ units
+    shifted = scaled + scipy.sparse.diags_array(_ROUNDED * (1 + abs(scaled).sum(axis=1)))
+    if not _has_cholesky_factor(shifted):
+        raise InputError(f"P is not positive semidefinite: it has a negative eigenvalue, {advice}")
+
+
+def _has_cholesky_factor(matrix: Any) -> bool:
+    n = matrix.shape[0]
+    if n <= _DENSE_ORDER or matrix.nnz >= _DENSE_FILL * n * n:
+        return is_definite(matrix.toarray())
+    try:
+        factor = _solvers.splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+    except RuntimeError:  # It is singular.
+        return False
+    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())

@@ -1,0 +1,267 @@
+"""`solve_conic`: try versions of a program in turn, until one's answer passes on the caller's data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gpuipm.algebra import dot
+from gpuipm.backend import Array
+from gpuipm.backend.selection import home_of, on_the_datas_device
+from gpuipm.conic.certificate import RayConditions, solution_errors
+from gpuipm.conic.diagnosis import diagnose
+from gpuipm.conic.loose import Guesses
+from gpuipm.conic.lowering.solve import Lowered
+from gpuipm.conic.problem import ConeProgram, program_of
+from gpuipm.conic.program import Candidate, Judgement, Program
+from gpuipm.conic.rays import sharpened
+from gpuipm.conic.result import ConeResult
+from gpuipm.conic.scaling import Scaling
+from gpuipm.errors import InputError, TooLargeError
+from gpuipm.progress import Monitor, StopReason
+from gpuipm.sdp import small
+from gpuipm.sdp.certificate.points import status_of
+from gpuipm.sdp.options import DEFAULT_TOL, Options
+from gpuipm.sdp.result import SDPIteration, SDPResult, SDPStatus
+
+#: Variables are good to about the root of the tolerance, and modellers read them. So where
+#: iterations are cheap and the tolerance is the usual one, the methods aim for this.
+FINE_TOL = 1e-10
+#: With compiled steps of at most this many operations, reducing a program costs more than it saves.
+_TINY = 5e6
+#: The unreduced form is tried if it has at most this many times the constraints, plus a few.
+_GROWTH, _FEW = 4, 1000
+
+
+@on_the_datas_device
+def solve_conic(
+    problem: ConeProgram,
+    *,
+    method: str = "auto",
+    tol: float = DEFAULT_TOL,
+    presolve: bool = True,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    backend: str | None = None,
+    verbose: bool = False,
+    callback: Callable[[SDPIteration], object] | None = None,
+    delta: float | None = None,
+    radius: float | None = None,
+) -> ConeResult:
+    """Solve a linear, quadratic or other cone program, and check the answer against its data.
+
+    A limit, a stall or Ctrl-C returns the best iterate, and `stop_reason` says which it was.
+
+    Args:
+        problem: From `ConeProgram` or `read_cbf`.
+        tol: The largest relative error that counts as optimal: in each constraint beside its own
+            terms, likewise in the dual, and in the gap.
+        method, presolve, max_iterations, time_limit, backend, verbose, callback, delta, radius:
+            As for `solve_sdp`.
+
+    Raises:
+        InputError: An option is invalid, or the solve cannot fit in memory.
+        BackendError: CUDA was asked for, and is missing or out of memory.
+    """
+    if not isinstance(problem, ConeProgram):
+        raise InputError(
+            "problem must be a ConeProgram, from gpuipm.ConeProgram or gpuipm.read_cbf, "
+            f"not {type(problem).__name__}"
+        )
+    options = Options(
+        method=method, tol=tol, presolve=presolve, max_iterations=max_iterations,
+        time_limit=time_limit, backend=backend, verbose=verbose, callback=callback,
+        delta=delta, radius=radius, aim=FINE_TOL if tol == DEFAULT_TOL else None,
+    )  # fmt: skip
+    return Solve(options, problem.home).result(program_of(problem))
+
+
+class Solve:
+    """One call. All the solves that it makes share one history, and one set of limits.
+
+    Attributes:
+        sdp_result: That of the SDP whose answer was returned.
+    """
+
+    sdp_result: SDPResult
+
+    def __init__(self, options: Options, home: Array | None = None) -> None:
+        self._options, self._home = options, home
+        self._monitor = Monitor[SDPIteration](
+            verbose=options.verbose,
+            callback=options.callback,
+            time_limit=options.time_limit,
+            max_iterations=options.max_iterations,
+        )
+        #: Why no more may be tried, once that is so.
+        self._limit: StopReason | None = None
+
+    def result(self, program: Program) -> ConeResult:
+        """Solve it. An improving ray proves it unbounded only beside a feasible point."""
+        with np.errstate(all="ignore"):
+            found, diagnosis = self._with_guesses(program), ""
+            if found.status is SDPStatus.DUAL_INFEASIBLE:
+                found, diagnosis = self._with_a_feasible_point(program, found)
+            reason = StopReason.CONVERGED if found.is_proof else self._limit or StopReason.STALLED
+            return self._result(
+                program, found, reason, diagnosis or diagnose(program, found, reason)
+            )
+
+    def _with_a_feasible_point(self, program: Program, ray: Judgement) -> tuple[Judgement, str]:
+        """The ray, if there is such a point; or else a proof that there is none, or a diagnosis."""
+        of_ray, x, z = self.sdp_result, 0 * program.q, np.zeros(len(program.b))
+        search = replace(program, q=x, P=None, offset=0.0)
+        found = _judge(search, Candidate(x, z), self._options.tol)
+        if not found.is_proof and not self._is_stopped():
+            found = self._with_guesses(search)
+        if found.status is SDPStatus.PRIMAL_INFEASIBLE:
+            return found, ""
+        self.sdp_result = of_ray
+        if found.errors[0] <= self._options.tol:
+            return ray, ""
+        point = _judge(program, Candidate(found.candidate.x, z), self._options.tol)
+        return replace(point, status=SDPStatus.UNKNOWN), (
+            "The problem is infeasible or unbounded: the objective falls without end in some "
+            f"direction, but no feasible point was found. {diagnose(search, found, self._limit or StopReason.STALLED)}"
+        )
+
+    def _with_guesses(self, program: Program) -> Judgement:
+        """Without its huge bounds and costs; and then with as many of them as prove to matter."""
+        guesses, best = Guesses(program), None
+        while True:
+            rest = guesses.program()
+            found = own = self._in_each_version(rest)
+            if rest is not program:
+                restored = guesses.restore(own.candidate)
+                found = _judge(program, restored, self._options.tol)
+            best = self._better(best, (found, self.sdp_result))
+            if found.is_proof or not guesses.are_made or self._is_stopped():
+                found, self.sdp_result = best
+                return found
+            guesses.take_back(restored if own.is_proof else None)
+
+    def _in_each_version(self, program: Program) -> Judgement:
+        """The first proof; or the smallest error, once the versions or the limits run out."""
+        best = None
+        for lowered, scaling in self._versions(program):
+            try:
+                best = self._better(best, self._solve(program, lowered, scaling))
+            except TooLargeError:
+                if best is None:
+                    raise
+            if best[0].is_proof or self._is_stopped():
+                break
+        assert best is not None
+        found, self.sdp_result = best
+        return found
+
+    @staticmethod
+    def _better(
+        old: tuple[Judgement, SDPResult] | None, new: tuple[Judgement, SDPResult]
+    ) -> tuple[Judgement, SDPResult]:
+        return new if old is None or new[0].is_proof or new[0].error < old[0].error else old
+
+    def _versions(self, program: Program) -> Iterator[tuple[Lowered, Scaling | None]]:
+        """Scaled and reduced; then without the reduction; and then in the caller's own units."""
+        scaling, cones, n = Scaling(program), program.layout.cones, len(program.q)
+        is_plain = (
+            not (cones.second_order or cones.exponential or cones.power) and program.P is None
+        )
+        if is_plain and (len(program.b) + n) * n * n <= _TINY and small.are_in_use():
+            if small.suits((whole := Lowered(scaling.program, reduced=False)).form, self._options):
+                yield whole, scaling
+        yield (first := Lowered(scaling.program, reduced=True)), scaling
+        if first.is_changed and n <= _GROWTH * len(first.form.b) + _FEW:
+            yield Lowered(scaling.program, reduced=False), scaling
+        if not scaling.is_trivial:
+            yield Lowered(replace(program, offset=0.0), reduced=True), None
+
+    def _solve(
+        self, program: Program, lowered: Lowered, scaling: Scaling | None
+    ) -> tuple[Judgement, SDPResult]:
+        monitor, weight = self._monitor, scaling.weight if scaling else 1.0
+
+        def judge(found: Candidate) -> Judgement:
+            found = scaling.restore(found) if scaling else found
+            return _judge(program, found, self._options.tol, scaling)
+
+        def report(record: SDPIteration) -> bool:
+            self._limit = monitor.report(
+                replace(
+                    record,
+                    iteration=len(monitor.history),
+                    objective=record.objective / weight + program.offset,
+                    dual_objective=record.dual_objective / weight + program.offset,
+                    seconds=monitor.seconds,
+                )
+            )
+            return self._limit in (StopReason.INTERRUPTED, StopReason.ITERATION_LIMIT)
+
+        left = None if self._options.time_limit is None else monitor.seconds_left
+        options = replace(self._options, verbose=False, max_iterations=None, time_limit=left)
+        found, result = lowered.solve(options, judge, report, self._home)
+        if result.stop_reason in (StopReason.INTERRUPTED, StopReason.TIME_LIMIT):
+            self._limit = self._limit or result.stop_reason
+            result = replace(result, stop_reason=self._limit)
+        return found, result
+
+    def _is_stopped(self) -> bool:
+        if self._limit is None and self._monitor.out_of_time:
+            self._limit = StopReason.TIME_LIMIT
+        return self._limit is not None
+
+    def _result(
+        self, program: Program, found: Judgement, reason: StopReason, diagnosis: str
+    ) -> ConeResult:
+        x, z, put = found.candidate.x, found.candidate.z, home_of(self._home).put
+        if found.status is SDPStatus.PRIMAL_INFEASIBLE:
+            s, objectives = np.zeros(len(z)), (np.inf, np.inf)
+        elif found.status is SDPStatus.DUAL_INFEASIBLE:
+            s, objectives = np.array(found.candidate.s), (-np.inf, -np.inf)
+        else:
+            s, b = program.b - program.A @ x, np.where(z == 0, 0.0, program.b)
+            bound = program.offset - dot(x, program.pull(x)) / 2 - dot(b, z)
+            objectives = program.objective(x), bound
+        s[program.layout.rows["zero"]] = 0.0
+        return ConeResult(
+            status=found.status,
+            stop_reason=reason,
+            objective=objectives[0],
+            dual_objective=objectives[1],
+            errors=found.errors,
+            x=put(x),
+            s=put(s),
+            z=put(z),
+            method=self.sdp_result.method,
+            backend=self.sdp_result.backend,
+            iterations=self._monitor.iterations,
+            history=tuple(self._monitor.history),
+            diagnosis=diagnosis,
+        )
+
+
+def _judge(
+    program: Program, found: Candidate, tol: float, units: Scaling | None = None
+) -> Judgement:
+    """What a candidate proves. A ray is first made exact, and is scaled to fall by one."""
+    x, z = found.x, found.z
+    if not (found.is_x_ray or found.is_z_ray):
+        errors = solution_errors(program, x, z).summary
+        return Judgement(found, status_of(max(errors), tol), errors)
+    if found.is_z_ray:
+        conditions, w, sizes = RayConditions.for_z(program), z, units.rows if units else None
+    else:
+        conditions = RayConditions.for_x(program)
+        w = np.append(x, np.where(program.b < np.inf, -(program.A @ x), 0.0))
+        sizes = np.append(units.columns, units.slacks) if units else None
+    ray = (
+        w
+        if conditions.hold(w)
+        else sharpened(conditions, w, np.ones(len(w)) if sizes is None else sizes)
+    )
+    if ray is None:
+        return Judgement(found, SDPStatus.UNKNOWN)
+    ray = ray / -dot(conditions.c, ray)
+    if found.is_z_ray:
+        return Judgement(Candidate(np.zeros(len(x)), ray, found.claim), found.claim)
+    return Judgement(Candidate(ray[: len(x)], 0 * z, found.claim, ray[len(x) :]), found.claim)

@@ -1,0 +1,1 @@
+"""The Conic Benchmark Format. `sections` parses a file, and `reader` makes a program of it."""

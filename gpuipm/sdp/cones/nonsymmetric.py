@@ -1,0 +1,248 @@
+"""What cones of three entries share that are not their own duals. A stack has a column for each.
+
+A linear map takes the dual cone onto the cone. So the work is done on s, the image of S, with the
+cone's barrier F; and on x, which is X in the matching coordinates: <x, s> = <X, S>. The scaling and
+the corrector are those of Dahl and Andersen (2022), in the coordinates where F''(s) = R R' is the
+identity. A new cone of this kind gives only a `Barrier`.
+
+Inside the formulas a stack is held as its three rows, so that nothing is stacked until the end.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
+
+Triple: TypeAlias = Sequence[Any]
+
+#: This close to the central path, the second secant equation is all rounding, and is left out.
+_CENTRAL = 1e-8
+#: The longest step is sought up to the first, and down by the second on a log scale.
+_LONGEST, _RANGE, _BISECTIONS = 4.0, 16.0, 12
+
+
+class Barrier(ABC):
+    """A barrier of degree three, for cones with the parameters `a`. `xp` may be a formula's."""
+
+    def __init__(self, xp: Any, a: Array) -> None:
+        self.xp, self.a = xp, a
+
+    @abstractmethod
+    def centre(self) -> Triple:
+        """The s with s = -F'(s)."""
+
+    @abstractmethod
+    def is_inside(self, p: Triple) -> Array:
+        """Whether each point is in the cone's interior."""
+
+    @abstractmethod
+    def from_dual(self, S: Triple) -> Triple:
+        """The map of the dual cone onto the cone, which is symmetric. It also takes x to X."""
+
+    @abstractmethod
+    def to_dual(self, s: Triple) -> Triple:
+        """Its inverse."""
+
+    @abstractmethod
+    def shadow(self, X: Triple) -> Triple:
+        """The s with -F'(s) = x."""
+
+    @abstractmethod
+    def at(self, s: Triple) -> "Derivatives":
+        """F's derivatives at s."""
+
+    @abstractmethod
+    def nearest(self, v: Array) -> Array:
+        """The projection of a stack on the cone."""
+
+
+class Derivatives(ABC):
+    """F''(s) = R R', by formulas in which nothing cancels near the boundary; and F'''(s)."""
+
+    @abstractmethod
+    def scaled_s(self, v: Triple) -> Triple:
+        """R'v."""
+
+    @abstractmethod
+    def unscaled_s(self, v: Triple) -> Triple:
+        """inv(R') v."""
+
+    @abstractmethod
+    def scaled_x(self, v: Triple) -> Triple:
+        """inv(R) v."""
+
+    @abstractmethod
+    def unscaled_x(self, v: Triple) -> Triple:
+        """R v."""
+
+    @abstractmethod
+    def third(self, u: Triple, v: Triple) -> Triple:
+        """F'''[u, v]."""
+
+
+@dataclass(frozen=True)
+class Nonsymmetric(VectorCone):
+    """A factor is the point itself."""
+
+    barrier: ClassVar[type[Barrier]]
+    signs, has_diagonal = (1, 1, 1), False
+    #: One for each cone, on the back end.
+    parameters: Any = None
+
+    @property
+    def degree(self) -> int:
+        return 3 * self.count
+
+    def centre(self, multiple: Array | float) -> tuple[Array, Array]:
+        own = self.barrier(self.backend.xp, self.parameters)
+        return (X := self._times(multiple, own.from_dual(own.centre()))), X
+
+    def dual_centre(self, multiple: Array | float) -> tuple[Array, Array]:
+        own = self.barrier(self.backend.xp, self.parameters)
+        return (S := self._times(multiple, own.to_dual(own.centre()))), S
+
+    def factor(self, point: Array) -> tuple[Array, Any]:
+        return point, self.fuse(_are_inside, point, False)
+
+    def dual_factor(self, point: Array) -> tuple[Array, Any]:
+        return point, self.fuse(_are_inside, point, True)
+
+    def projector(self) -> Callable[[Array], Array]:
+        return self.barrier(self.backend.xp, self.parameters).nearest
+
+    def scaling(
+        self, X: Array, S: Array, factors: tuple[Array, Array], storage: Storage, spare_work: float
+    ) -> Scaling:
+        return _TwoSecants(self, X, S)
+
+    def fuse(self, formula: Callable[..., Any], *arguments: Any) -> Any:
+        """formula(on, barrier, *arguments), as `Backend.fuse` runs it."""
+        with np.errstate(all="ignore"):
+            return self.backend.fuse(
+                _with_barrier, formula, self.barrier, self.parameters, arguments
+            )
+
+    def _times(self, multiple: Array | float, point: Triple) -> Array:
+        ones = self.backend.xp.ones(self.count)
+        return self.backend.xp.stack([ones * value for value in point]) * multiple
+
+
+class _TwoSecants(Rooted):
+    """Phi takes s to x, and the shadow -F*'(x) to the shadow -F'(s); elsewhere it is mu F''(s)."""
+
+    def __init__(self, cone: Nonsymmetric, X: Array, S: Array) -> None:
+        self._cone, self._X, self._S = cone, X, S
+        vectors, self._shadow = cone.fuse(_scale, X, S)
+        self.terms = Terms(None, vectors)
+
+    def apply(self, M: Array) -> Array:
+        return self._cone.backend.fuse(_apply, self.terms.vectors, M)
+
+    def rows(self, stacks: Array) -> Array:
+        return (self.terms.vectors * stacks[:, None]).sum(axis=2).reshape(len(stacks), -1)
+
+    def unscaled(self, row: Array) -> Array:
+        return (self.terms.vectors * row.reshape(3, 1, -1)).sum(axis=0)
+
+    def predict(self, dS: Array) -> Prediction:
+        cone, dX = self._cone, -self._X - self.apply(dS)
+        second_order, X_dS, dX_dS = cone.fuse(_follow, self._X, self._S, dX, dS)
+        return Prediction(
+            self.lowest(dX, dS), X_dS, dX_dS, lambda mu: mu * self._shadow + second_order
+        )
+
+    def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
+        return self._cone.fuse(_lowest, self._X, self._S, dX, dS)
+
+
+def _with_barrier(
+    on: Backend, formula: Callable[..., Any], barrier: type[Barrier], a: Array, arguments: Any
+) -> Any:
+    return formula(on, barrier(on.xp, a), *arguments)
+
+
+def _are_inside(on: Backend, barrier: Barrier, point: Array, is_dual: bool) -> Any:
+    p = barrier.from_dual(rows_of(point)) if is_dual else rows_of(point)
+    return (1.0 * barrier.is_inside(p)).min()
+
+
+def _scale(on: Backend, barrier: Barrier, X_stack: Array, S_stack: Array) -> tuple[Array, Array]:
+    """The three vectors whose squares add up to Phi; and -F'(s), as an X."""
+    xp, X, S = on.xp, rows_of(X_stack), rows_of(S_stack)
+    local = barrier.at(point := barrier.from_dual(S))
+    x, s, mu = local.scaled_x(barrier.to_dual(X)), local.scaled_s(point), _dot(X, S) / 3
+    dx, ds = _minus(x, mu, s), _minus(s, mu, local.scaled_s(barrier.shadow(X)))
+    product = _dot(dx, ds)
+    is_off, across = product > _CENTRAL * mu, (0 * mu, s[2], -s[1])  # On the path, any will do.
+    second = [xp.where(is_off, off, on_path) for off, on_path in zip(dx, across, strict=True)]
+    third = _cross(
+        s, [xp.where(is_off, off, on_path) for off, on_path in zip(ds, across, strict=True)]
+    )
+    squares = xp.where(is_off, product, _dot(across, across) / mu), _dot(third, third) / mu
+    others = (
+        _times(square**-0.5, barrier.from_dual(local.unscaled_x(vector)))
+        for vector, square in zip((second, third), squares, strict=True)
+    )
+    vectors = xp.array([entry for own in (_times((3 * mu) ** -0.5, X), *others) for entry in own])
+    return vectors.reshape(3, 3, -1), xp.array(barrier.from_dual(local.unscaled_x(s)))
+
+
+def _apply(on: Backend, vectors: Array, M: Array) -> Array:
+    return (vectors * (vectors * M).sum(axis=1)[:, None]).sum(axis=0)
+
+
+def _follow(
+    on: Backend, barrier: Barrier, X: Array, S: Array, dX: Array, dS: Array
+) -> tuple[Any, ...]:
+    """The corrector's term F'''[ds, inv(F'') dx] / 2, as an X; and <X, dS> and <dX, dS>."""
+    local = barrier.at(barrier.from_dual(rows_of(S)))
+    response = local.unscaled_s(local.scaled_x(barrier.to_dual(rows_of(dX))))
+    third = barrier.from_dual(local.third(barrier.from_dual(rows_of(dS)), response))
+    return on.xp.array(third) / 2, on.dot(X, dS), on.dot(dX, dS)
+
+
+def _lowest(
+    on: Backend, barrier: Barrier, X: Array, S: Array, dX: Array, dS: Array
+) -> tuple[Any, Any]:
+    """Each cone has a bisection of its own, with both sides at once."""
+    xp = on.xp
+    point, direction = (
+        [
+            xp.array(pair)
+            for pair in zip(rows_of(own), barrier.from_dual(rows_of(dual)), strict=True)
+        ]
+        for own, dual in ((X, S), (dX, dS))
+    )
+    step = _LONGEST * math.exp(-_RANGE) * xp.ones(point[0].shape)
+    for halvings in range(1, _BISECTIONS + 1):
+        trial = step * math.exp(_RANGE / 2**halvings)
+        moved = [p + trial * d for p, d in zip(point, direction, strict=True)]
+        step = xp.where(barrier.is_inside(moved), trial, step)
+    return -1 / step[0].min(), -1 / step[1].min()
+
+
+def rows_of(stack: Array) -> Triple:
+    """The three rows."""
+    return stack[0], stack[1], stack[2]
+
+
+def _dot(u: Triple, v: Triple) -> Array:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+def _times(factor: Array, v: Triple) -> Triple:
+    return [factor * entry for entry in v]
+
+
+def _minus(u: Triple, factor: Array, v: Triple) -> Triple:
+    return [first - factor * second for first, second in zip(u, v, strict=True)]
+
+
+def _cross(u: Triple, v: Triple) -> Triple:
+    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]

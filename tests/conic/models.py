@@ -1,0 +1,227 @@
+"""Seeded cone programs whose status and value are planted, and changes that cannot affect those."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import gpuipm
+
+KINDS = "zero", "nonnegative", "second_order", "semidefinite", "exponential", "power"
+STATUSES = "optimal", "primal_infeasible", "dual_infeasible"
+
+
+@dataclass(frozen=True)
+class Block:
+    """One cone's rows. The parameter is a matrix's order or a power cone's exponent."""
+
+    kind: str
+    A: np.ndarray
+    b: np.ndarray
+    parameter: float = 0
+
+
+@dataclass(frozen=True)
+class Model:
+    q: np.ndarray
+    P: np.ndarray
+    blocks: list
+    status: str
+    value: float
+    offset: float = 0.0
+
+    def problem(self):
+        blocks = sorted(self.blocks, key=lambda block: KINDS.index(block.kind))
+        own = {kind: [block for block in blocks if block.kind == kind] for kind in KINDS}
+        cones = gpuipm.Cones(
+            zero=len(own["zero"]),
+            nonnegative=len(own["nonnegative"]),
+            second_order=[len(block.b) for block in own["second_order"]],
+            semidefinite=[block.parameter for block in own["semidefinite"]],
+            exponential=len(own["exponential"]),
+            power=[block.parameter for block in own["power"]],
+        )
+        A, b = np.vstack([block.A for block in blocks]), np.concatenate([k.b for k in blocks])
+        return gpuipm.ConeProgram(self.q, A, b, cones, self.P, self.offset)
+
+    def with_blocks(self, *rows):
+        return replace(
+            self,
+            blocks=self.blocks
+            + [Block(k, np.atleast_2d(A), np.atleast_1d(b), *p) for k, A, b, *p in rows],
+        )
+
+    def with_variable(self, cost, curvature=0.0):
+        blocks = [replace(block, A=np.pad(block.A, ((0, 0), (0, 1)))) for block in self.blocks]
+        P = np.pad(self.P, (0, 1))
+        P[-1, -1] = curvature
+        return replace(self, q=np.append(self.q, cost), P=P, blocks=blocks)
+
+
+def packed(matrix):
+    """A symmetric matrix as a semidefinite cone's rows."""
+    i, j = np.tril_indices(len(matrix))
+    return matrix[i, j] * np.where(i == j, 1.0, 2**0.5)
+
+
+def complementary(rng, kind, parameter):
+    """Orthogonal points on the boundaries of a cone and of its dual."""
+    if kind in KINDS[:2]:
+        return np.zeros(1), rng.normal(size=1) if kind == "zero" else rng.uniform(0.3, 2, 1)
+    if kind == "second_order":
+        v = rng.normal(size=parameter - 1)
+        return np.r_[np.linalg.norm(v), v], np.r_[np.linalg.norm(v), -v] * rng.uniform(0.3, 2)
+    if kind == "semidefinite":
+        Q, rank = np.linalg.qr(rng.normal(size=(parameter,) * 2))[0], rng.integers(1, parameter)
+        return packed(Q[:, :rank] @ Q[:, :rank].T), packed(Q[:, rank:] @ Q[:, rank:].T)
+    if kind == "exponential":
+        t = rng.normal()
+        return np.array([t, 1, np.exp(t)]), np.array([-1, t - 1, np.exp(-t)])
+    a, (x, y), sign = parameter, rng.uniform(0.3, 2, 2), rng.choice([-1, 1])
+    mean = x**a * y ** (1 - a)
+    return np.array([x, y, sign * mean]), np.array([a / x, (1 - a) / y, -sign / mean])
+
+
+def interior(rng, kind, parameter, side):
+    """A point inside a cone, for side 0, or its dual."""
+    return sum(complementary(rng, kind, parameter)[side] for _ in range(5)) / 3 + (
+        rng.uniform(0.3, 2) if (kind, side) == ("nonnegative", 0) else 0.0
+    )
+
+
+def planted(seed, kinds=KINDS):
+    rng, status = np.random.default_rng(seed), STATUSES[seed % 3]
+    n = int(rng.integers(3, 9))
+    shapes = [("zero", 0)] * rng.integers(n // 2 + 1) + [("nonnegative", 0)] * rng.integers(
+        1, n + 3
+    )
+    parameters = {
+        "second_order": rng.integers(2, 9),
+        "semidefinite": rng.integers(2, 5),
+        "power": rng.uniform(0.1, 0.9),
+    }
+    for kind in kinds[2:]:
+        shapes += [(kind, parameters.get(kind, 0))] * rng.choice([0, 0, 0, 1, 2])
+    inner = [np.concatenate([interior(rng, *shape, side) for shape in shapes]) for side in (0, 1)]
+    lengths, m = [len(interior(rng, *shape, 0)) for shape in shapes], len(inner[0])
+    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < rng.choice([0.4, 1]))
+    A[np.arange(m), rng.integers(n, size=m)] = rng.choice([-1, 1], m)
+    R, x = rng.normal(size=(rng.choice([0, 0, 1, n - 1]), n)), rng.normal(size=n)
+    is_active = np.repeat([kind == "zero" or rng.random() < 0.6 for kind, _ in shapes], lengths)
+
+    if status == "optimal":
+        s, z = map(
+            np.concatenate, zip(*(complementary(rng, *shape) for shape in shapes), strict=True)
+        )
+        s, z = np.where(is_active, s, inner[0]), z * is_active
+        inward = rng.normal(size=n)  # Along this, every cone's interior is reached.
+        A -= np.outer(A @ inward + inner[0], inward) / (inward @ inward)
+        b, q = A @ x + s, -R.T @ R @ x - A.T @ z
+    elif status == "primal_infeasible":
+        z = inner[1] * is_active if is_active.sum() > 1 else inner[1]
+        if np.count_nonzero(z) < 2:
+            return planted(seed + 3_000_000, kinds)
+        A -= np.outer(z, z @ A) / (z @ z)
+        b, q = rng.normal(size=m), rng.normal(size=n)
+        b -= z * (b @ z + rng.uniform(0.1, 2)) / (z @ z)
+    else:
+        d = rng.normal(size=n)
+        d /= np.linalg.norm(d)
+        A, R = A - np.outer(A @ d + inner[0] * is_active, d), R - np.outer(R @ d, d)
+        b, q = A @ x + inner[0], rng.normal(size=n)
+        q -= d * (q @ d + rng.uniform(0.1, 2))
+    A[abs(A) < 1e-14] = 0.0
+    ends = np.cumsum(lengths)[:-1]
+    parts = zip(shapes, np.split(A, ends), np.split(b, ends), strict=True)
+    blocks = [Block(kind, rows, sides, parameter) for (kind, parameter), rows, sides in parts]
+    return Model(q, R.T @ R, blocks, status, q @ x + (R @ x) @ (R @ x) / 2)
+
+
+def idle_bound(model, rng):
+    """Where the model is unbounded, only a new variable can have one."""
+    bound = 10.0 ** rng.choice([7, 8, 9, 12, 15, 20, 30])
+    model = model.with_variable(0.0) if model.status == "dual_infeasible" else model
+    eye = np.eye(len(model.q))[-1 if model.status == "dual_infeasible" else 0 :]
+    match rng.integers(4):
+        case 0:
+            return model.with_blocks(*(("nonnegative", row, bound) for row in (*eye, *-eye)))
+        case 1:
+            return model.with_blocks(("nonnegative", rng.normal(size=len(eye)) @ eye, bound))
+        case 2:
+            rows = np.vstack([0 * eye[0], eye])
+            return model.with_blocks(("second_order", rows, bound * np.eye(len(rows))[0]))
+    return model.with_blocks(("nonnegative", eye[-1], bound))
+
+
+def scaled_row(model, rng):
+    blocks, k, factor = list(model.blocks), rng.integers(len(model.blocks)), _factor(rng)
+    blocks[k] = replace(blocks[k], A=factor * blocks[k].A, b=factor * blocks[k].b)
+    return replace(model, blocks=blocks)
+
+
+def scaled_variable(model, rng):
+    units = np.ones(len(model.q))
+    units[rng.integers(len(units))] = _factor(rng)
+    blocks = [replace(block, A=block.A * units) for block in model.blocks]
+    return replace(model, q=model.q * units, P=model.P * np.outer(units, units), blocks=blocks)
+
+
+def huge_variable(model, rng):
+    model, size = model.with_variable(0.0), 10 ** rng.uniform(6, 14)
+    row = np.eye(len(model.q))[-1]
+    return model.with_blocks((rng.choice(["zero", "nonnegative"]).item(), -row, -size))
+
+
+def costly_variable(model, rng):
+    """It is zero at the optimum: by a bound, an equality, its absolute value or its square."""
+    cost, way = 10 ** rng.uniform(6, 14), rng.integers(4)
+    if way == 3:
+        return model.with_variable(0.0, cost)
+    model = model.with_variable(0.0).with_variable(cost)
+    other, own = np.eye(len(model.q))[-2:]
+    if way == 2:
+        return model.with_blocks(
+            ("nonnegative", other - own, 0.0), ("nonnegative", -other - own, 0.0)
+        )
+    return model.with_blocks((KINDS[way], -own, 0.0))
+
+
+def constant(model, rng):
+    offset = rng.choice([-1, 1]) * 10 ** rng.uniform(0, 12)
+    return replace(model, offset=model.offset + offset, value=model.value + offset)
+
+
+def repeated_row(model, rng):
+    return replace(model, blocks=[*model.blocks, model.blocks[rng.integers(len(model.blocks))]])
+
+
+def _factor(rng):
+    return 10 ** (rng.choice([-1, 1]) * rng.uniform(3, 9))
+
+
+CHANGES = (
+    idle_bound,
+    scaled_row,
+    scaled_variable,
+    huge_variable,
+    costly_variable,
+    constant,
+    repeated_row,
+)
+
+
+def changed(seed, kinds=KINDS):
+    """A planted model after one change, or one time in four after two; and their names."""
+    model, rng = planted(seed, kinds), np.random.default_rng([seed, 1])
+    picks = sorted(rng.choice(len(CHANGES), 1 + (rng.random() < 0.25), replace=False))
+    for k in picks:
+        model = CHANGES[k](model, rng)
+    return model, [CHANGES[k].__name__ for k in picks]
+
+
+def outcome(model, result):
+    """One of "right", "no claim" and "wrong"."""
+    if result.status in ("unknown", "near_optimal"):
+        return "no claim"
+    miss = abs(result.objective - model.value) if result.status == "optimal" else 0.0
+    allowed = 1e-5 * (1 + abs(model.value - model.offset)) + 1e-15 * abs(model.offset)
+    return "right" if result.status == model.status and miss <= allowed else "wrong"

@@ -16,7 +16,7 @@ from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Candidate, Program
 
 #: A bound or a cost is huge at this many times a typical one, or one if that is more.
-_HUGE = 1e5
+_HUGE = 1e7
 #: With a guess that is refuted go all those up to this many times larger.
 _SIMILAR = 1e3
 

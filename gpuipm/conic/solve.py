@@ -164,17 +164,19 @@ class Solve:
     def _versions(self, program: Program) -> Iterator[tuple[Lowered, Scaling | None]]:
         """Scaled and reduced; then without the reduction; and then in the caller's own units."""
         scaling, cones, n = Scaling(program), program.layout.cones, len(program.q)
-        is_plain = (
-            not (cones.second_order or cones.exponential or cones.power) and program.P is None
-        )
-        if is_plain and (len(program.b) + n) * n * n <= _TINY and small.are_in_use():
-            if small.suits((whole := Lowered(scaling.program, reduced=False)).form, self._options):
+        if (
+            not cones.semidefinite
+        ):  # The sparse Newton system gains less from presolve than it costs.
+            yield Lowered(scaling.program, reduced=False, smaller=True, presolve=False), scaling
+        elif (len(program.b) + n) * n * n <= _TINY and small.are_in_use():
+            whole = Lowered(scaling.program, reduced=False, smaller=False)
+            if small.suits(whole.form, self._options):
                 yield whole, scaling
-        yield (first := Lowered(scaling.program, reduced=True)), scaling
+        yield (first := Lowered(scaling.program, reduced=True, smaller=True)), scaling
         if first.is_changed and n <= _GROWTH * len(first.form.b) + _FEW:
-            yield Lowered(scaling.program, reduced=False), scaling
+            yield Lowered(scaling.program, reduced=False, smaller=False), scaling
         if not scaling.is_trivial:
-            yield Lowered(replace(program, offset=0.0), reduced=True), None
+            yield Lowered(replace(program, offset=0.0), reduced=True, smaller=True), None
 
     def _solve(
         self, program: Program, lowered: Lowered, scaling: Scaling | None

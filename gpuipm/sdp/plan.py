@@ -192,9 +192,9 @@ def _interior_steps(
         # Finding a feasible y, or undoing a jam, takes many steps: too many at full cost.
         wary = not cost_model.has_maintained_hessian(model)
         yield "dual-barrier", functools.partial(solve_dual_barrier, model, monitor, tol, wary=wary)
-    # Mehrotra's method takes fewer steps on plain problems. The embedding is surer everywhere.
+    # Mehrotra's method takes fewer steps on plain SDPs. The embedding is surer everywhere.
     runners = [solve_primal_dual, solve_homogeneous]
     if model.is_quadratic:
         runners.remove(solve_primal_dual)  # Its unequal steps would undo the residual of P y.
-    for runner in runners if is_plain else reversed(runners):
+    for runner in runners if is_plain and model.has_matrices else reversed(runners):
         yield "primal-dual", functools.partial(runner, model, monitor, tol)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gpuipm import deadline
 from gpuipm.progress import Monitor
@@ -15,7 +15,7 @@ from gpuipm.sdp.options import Options
 from gpuipm.sdp.result import SDPIteration
 
 #: A reviewer makes rays exact, and judges them itself. It is shown them from this error down.
-_ROUGHEST_RAY = 1e-5
+_ROUGHEST_RAY = 1e-3
 
 
 @dataclass
@@ -42,7 +42,11 @@ class Referee:
 
     def verdict(self, outcome: Outcome) -> Verdict:
         """The first of the outcome's offers that holds; or else the errors of its point."""
-        return self._on_rays(outcome) or self._on_point(outcome.point)
+        verdict = self._on_rays(outcome) or self._on_point(outcome.point)
+        if verdict.errors:
+            return verdict
+        own = self.checker.solution(verdict.point, 0.0, by_own_terms=False)
+        return replace(own, status=verdict.status, error=verdict.error, answer=verdict.answer)
 
     def _excess(self, outcome: Outcome) -> float:
         if outcome.point is None:
@@ -70,8 +74,10 @@ class Referee:
     def _on_point(self, point: Point | None) -> Verdict:
         if self._proof and self._proof[0] is point and not self._proof[1].is_ray:
             return self._proof[1]
-        options, solution = self.options, self.solution(point)
-        verdict = self.checker.solution(solution, options.tol, by_own_terms=not options.reviewer)
-        verdict = options.review(verdict)
+        solution = self.solution(point)
+        if self.options.reviewer:
+            verdict = self.options.review(self.checker.unjudged(solution))
+        else:
+            verdict = self.checker.solution(solution, self.options.tol)
         self._proof = (point, verdict) if verdict.is_proof else None
         return verdict

@@ -19,6 +19,8 @@ from gpuipm.backend.structures import Supernodes
 
 #: Below this many multiplications, a loop is quicker than a call.
 _BLAS_WORK = 200
+#: A solve takes a panel up to this wide by columns, since its rows are too short for vectors.
+_NARROW = 6
 #: The loop returns after this many, so that a limit or Ctrl-C is noticed.
 _WORK_AT_A_TIME = 5 * 10**8
 _at = np.uintp
@@ -141,19 +143,35 @@ def solve(
 ) -> None:
     """Overwrite x, which is in the order of elimination, with the solution."""
     for p in range(len(first) - 1):
-        start, width = first[p], first[p + 1] - first[p]
-        for i in range(pointers[p + 1] - pointers[p]):
-            row, total = offsets[p] + i * width, 0.0
+        start, width, top = first[p], first[p + 1] - first[p], pointers[p]
+        height, offset = pointers[p + 1] - top, offsets[p]
+        if width <= _NARROW:
+            for c in range(width):
+                value = x[_at(start + c)] / values[_at(offset + c * width + c)]
+                x[_at(start + c)] = value
+                for i in range(c + 1, height):
+                    x[_at(rows[_at(top + i)])] -= values[_at(offset + i * width + c)] * value
+            continue
+        for i in range(height):
+            row, total = offset + i * width, 0.0
             for c in range(i if i < width else width):
                 total += values[_at(row + c)] * x[_at(start + c)]
-            node = _at(rows[_at(pointers[p] + i)])
+            node = _at(rows[_at(top + i)])
             x[node] = (x[node] - total) / values[_at(row + i)] if i < width else x[node] - total
     for i in range(len(x)):
         x[i] *= signs[i]
     for p in range(len(first) - 2, -1, -1):
-        start, width = first[p], first[p + 1] - first[p]
-        for i in range(pointers[p + 1] - pointers[p] - 1, -1, -1):
-            row, node = offsets[p] + i * width, _at(rows[_at(pointers[p] + i)])
+        start, width, top = first[p], first[p + 1] - first[p], pointers[p]
+        height, offset = pointers[p + 1] - top, offsets[p]
+        if width <= _NARROW:
+            for c in range(width - 1, -1, -1):
+                total = x[_at(start + c)]
+                for i in range(height - 1, c, -1):
+                    total -= values[_at(offset + i * width + c)] * x[_at(rows[_at(top + i)])]
+                x[_at(start + c)] = total / values[_at(offset + c * width + c)]
+            continue
+        for i in range(height - 1, -1, -1):
+            row, node = offset + i * width, _at(rows[_at(top + i)])
             if i < width:
                 x[node] /= values[_at(row + i)]
             value = x[node]

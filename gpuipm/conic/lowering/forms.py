@@ -125,6 +125,8 @@ class _Rows:
 def smaller_form(program: Program) -> DualForm | PrimalForm:
     """Whichever has fewer constraints and free variables, which cost as much."""
     zero, P = program.layout.cones.zero, program.P
+    if P is not None and not program.layout.cones.semidefinite:
+        return DualForm(program)  # P then enters the Newton system as it is.
     A, b = program.A[zero:], program.b[zero:]
     slacks, basis = Slacks(program.layout).find_hermitian(A, b)
     rows = _Rows(A, b) if basis is None else _Rows((basis.T @ A).tocsr(), basis.T @ b)

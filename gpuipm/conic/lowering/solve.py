@@ -23,14 +23,16 @@ _CHEAP = 1e7
 
 
 class Lowered:
-    """A program as an SDP: `reduced` and in its smaller form, or else in the dual form."""
+    """A program as an SDP: perhaps `reduced`; and in its `smaller` form, or else the dual one."""
 
-    def __init__(self, program: Program, *, reduced: bool) -> None:
-        self._rows = len(program.b)
+    def __init__(
+        self, program: Program, *, reduced: bool, smaller: bool, presolve: bool = True
+    ) -> None:
+        self._rows, self._presolve = len(program.b), presolve
         program = _with_a_cone(program)
         self._reduction = Reduction(program) if reduced else None
         own = self._reduction.program if self._reduction else program
-        self._lowering = smaller_form(own) if reduced else DualForm(own)
+        self._lowering = smaller_form(own) if smaller else DualForm(own)
         self.form = self._lowering.form
         #: Whether it differs from the dual form of the program as it was given.
         self.is_changed = own is not program or not isinstance(self._lowering, DualForm)
@@ -54,6 +56,7 @@ class Lowered:
             options,
             aim=options.aim if iteration_work(self.form) < _CHEAP else None,
             reviewer=review,
+            presolve=options.presolve and self._presolve,
             callback=lambda record: report(self._lowering.restate(record)),
         )
         result, attempt = solve_with(problem_of(self.form), options, home)

@@ -112,6 +112,12 @@ class Checker:
         status = status_of(error, tol)
         return Verdict(status, point, p, d, errors, error, self._cliques, largest(X_outside))
 
+    def unjudged(self, point: Solution) -> Verdict:
+        """A point with no errors yet, for a reviewer to judge."""
+        if self._cliques:  # Completing X calls for its negativity.
+            return self.solution(point, 0.0, by_own_terms=False)
+        return Verdict(SDPStatus.UNKNOWN, point, math.nan, math.nan, (), math.inf)
+
     def _own_error(
         self, point: Solution, misses: Array, X_misses: Array, S_misses: Array, enough: float
     ) -> float:

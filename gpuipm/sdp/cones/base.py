@@ -66,6 +66,26 @@ class Scaling(ABC):
     def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
         """For X and for S, minus the inverse of the longest step, as scalars on the back end."""
 
+    def damped(self, delta: Any) -> "Damped | None":
+        """With inv(Phi) + delta in place of inv(Phi), if the cone offers that."""
+        return None
+
+
+class Metric(Protocol):
+    """The part of a `Scaling` that the Newton system of a vector cone needs."""
+
+    terms: Terms
+
+    def apply(self, M: Array) -> Array:
+        """Phi(M)."""
+
+
+class Damped(Metric, Protocol):
+    """Phi inv(I + delta Phi), which is at most 1 / delta."""
+
+    def kept(self, M: Array) -> Array:
+        """inv(I + delta Phi) M."""
+
 
 class Rooted(Scaling):
     """A scaling with Phi = R R*. Every cone gives one when it may spend without limit."""

@@ -1,10 +1,11 @@
 """The non-negative orthant, as a stack of matrices of order one."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
+from gpuipm.sdp.cones.base import Damped, Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 
 class Nonnegative(VectorCone):
@@ -41,8 +42,14 @@ class _Ratio(Rooted):
 
     def __init__(self, backend: Backend, X: Array, S: Array) -> None:
         self._backend, self._X, self._S = backend, X, S
-        self._ratio, root = backend.fuse(_ratios, X, S)
-        self.terms = Terms(root, ())
+        self._ratio = X / S
+
+    @cached_property
+    def terms(self) -> Terms:  # type: ignore[override]
+        return Terms(self._backend.xp.sqrt(self._ratio), ())
+
+    def damped(self, delta: Any) -> Damped:
+        return _DampedRatio(*self._backend.fuse(_damped, self._ratio, delta))
 
     def apply(self, M: Array) -> Array:
         return self._ratio * M
@@ -62,12 +69,24 @@ class _Ratio(Rooted):
         return self._backend.fuse(_lowest, self._X, self._S, dX, dS)
 
 
+class _DampedRatio:
+    def __init__(self, ratio: Array, root: Array, share: Array) -> None:
+        self._ratio, self.terms, self._share = ratio, Terms(root, ()), share
+
+    def apply(self, M: Array) -> Array:
+        return self._ratio * M
+
+    def kept(self, M: Array) -> Array:
+        return self._share * M
+
+
 def _root(on: Backend, point: Array) -> tuple[Array, Any]:
     return abs(point) ** 0.5, point.min()
 
 
-def _ratios(on: Backend, X: Array, S: Array) -> tuple[Array, Array]:
-    return (ratio := X / S), ratio**0.5
+def _damped(on: Backend, ratio: Array, delta: Any) -> tuple[Array, Array, Array]:
+    kept = 1 / (1 + delta * ratio)
+    return (less := kept * ratio), less**0.5, kept
 
 
 def _predicted(on: Backend, X: Array, S: Array, ratio: Array, dS: Array) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
+from gpuipm.sdp.cones.base import Damped, Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 Triple: TypeAlias = Sequence[Any]
 
@@ -144,6 +144,9 @@ class _TwoSecants(Rooted):
     def apply(self, M: Array) -> Array:
         return self._cone.backend.fuse(_apply, self.terms.vectors, M)
 
+    def damped(self, delta: Any) -> Damped:
+        return _DampedSecants(self._cone.backend, self.terms.vectors, delta)
+
     def rows(self, stacks: Array) -> Array:
         return (self.terms.vectors * stacks[:, None]).sum(axis=2).reshape(len(stacks), -1)
 
@@ -159,6 +162,18 @@ class _TwoSecants(Rooted):
 
     def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
         return self._cone.fuse(_lowest, self._X, self._S, dX, dS)
+
+
+class _DampedSecants:
+    def __init__(self, backend: Backend, vectors: Array, delta: Any) -> None:
+        self._backend, self._delta = backend, delta
+        self.terms = Terms(None, backend.fuse(_damped, vectors, delta))
+
+    def apply(self, M: Array) -> Array:
+        return self._backend.fuse(_apply, self.terms.vectors, M)
+
+    def kept(self, M: Array) -> Array:
+        return M - self._delta * self.apply(M)
 
 
 def _with_barrier(
@@ -195,6 +210,19 @@ def _scale(on: Backend, barrier: Barrier, X_stack: Array, S_stack: Array) -> tup
 
 def _apply(on: Backend, vectors: Array, M: Array) -> Array:
     return (vectors * (vectors * M).sum(axis=1)[:, None]).sum(axis=0)
+
+
+def _damped(on: Backend, vectors: Array, delta: Any) -> Array:
+    """Z inv(R), for Phi = Z Z' and R'R = I + delta Z'Z: Gram-Schmidt on Z, with I below it."""
+    done: list[list[Any]] = []
+    for k in range(3):
+        column = [vectors[k][0], vectors[k][1], vectors[k][2], *(1.0 * (i == k) for i in range(3))]
+        for other in done:
+            share = delta * _dot(column, other) + _dot(column[3:], other[3:])
+            column = list(_minus(column, share, other))
+        square = delta * _dot(column, column) + _dot(column[3:], column[3:])
+        done.append(list(_times(square**-0.5, column)))
+    return on.xp.array([entry for column in done for entry in column[:3]]).reshape(3, 3, -1)
 
 
 def _follow(

@@ -4,12 +4,12 @@ With J = diag(1, -1, ..., -1), the barrier is -log(x'J x) / 2, and x o s = (x's,
 Nesterov-Todd scaling is Phi = W^2 = eta^2 (2 w w' - J), for a w with w'J w = 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.cones.base import Prediction, Rooted, Scaling, Storage, Terms, VectorCone
+from gpuipm.sdp.cones.base import Damped, Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
 #: Up to this length Phi is given by the columns of W, so that rounding cannot make H indefinite.
 #: A longer cone's is a multiple of the identity plus rank two, which costs only its length.
@@ -63,6 +63,9 @@ class _NesterovTodd(Rooted):
     def apply(self, M: Array) -> Array:
         return self._backend.fuse(_apply, self._w, self._eta, M)
 
+    def damped(self, delta: Any) -> Damped:
+        return _DampedSpectrum(self._backend, self._w, self._eta, delta)
+
     def rows(self, stacks: Array) -> Array:
         images = self._eta * _rotated(self._w[:, None], stacks.swapaxes(0, 1))
         return images.swapaxes(0, 1).reshape(len(stacks), -1)
@@ -77,6 +80,21 @@ class _NesterovTodd(Rooted):
 
     def lowest(self, dX: Array, dS: Array) -> tuple[Any, Any]:
         return self._backend.fuse(_lowest, self._sides, (dX, dS))
+
+
+class _DampedSpectrum:
+    """Damping changes the eigenvalues of Phi, and leaves its eigenvectors."""
+
+    def __init__(self, backend: Backend, w: Array, eta: Array, delta: Any) -> None:
+        self._fuse = backend.fuse
+        self._axis, self._values, self._shares, terms = backend.fuse(_damped, w, eta, delta)
+        self.terms = Terms(*terms)
+
+    def apply(self, M: Array) -> Array:
+        return self._fuse(_spectral, self._axis, self._values, M)
+
+    def kept(self, M: Array) -> Array:
+        return self._fuse(_spectral, self._axis, self._shares, M)
 
 
 def _size(on: Backend, point: Array) -> tuple[Array, Any]:
@@ -103,19 +121,38 @@ def _scale(on: Backend, X: Array, S: Array, X_size: Array, S_size: Array) -> tup
 
 
 def _terms(on: Backend, w: Array, eta: Array) -> tuple[Array | None, Array]:
-    xp = on.xp
-    if len(w) <= _SHORT:
-        bent = w.copy()
-        bent[0] += 1
-        return None, eta * (
-            bent[:, None] * (bent / bent[0]) - _reflected(xp.eye(len(w)))[:, :, None]
-        )
-    # B^2 has the eigenvalues (w_0 +- |w_1|)^2 along (1, +-w_1 / |w_1|), and 1 elsewhere.
-    radius = _norms(w[1:])
-    axis, growth = w / (radius + 1e-300), radius * (w[0] + radius)
+    return _damped(on, w, eta, 0.0)[-1]
+
+
+def _damped(on: Backend, w: Array, eta: Array, delta: Any) -> tuple[Any, ...]:
+    """Phi has the eigenvalues eta^2 (w_0 +- |w_1|)^2 along (1, +-w_1 / |w_1|), and eta^2 elsewhere.
+
+    Returns the first of those axes; the three damped eigenvalues, and the shares of Phi's that
+    they are; and the terms.
+    """
+    xp, radius = on.xp, _norms(w[1:])
+    axis, stretch = w / (radius + 1e-300), w[0] + radius
     axis[0] = 1.0
-    vectors = [axis * xp.sqrt(growth), _reflected(axis) * xp.sqrt(radius / (w[0] + radius))]
-    return eta * xp.ones(w.shape), eta * xp.stack(vectors)
+    undamped = (eta * stretch) ** 2, eta**2, (eta / stretch) ** 2
+    shares = [1 / (1 + delta * value) for value in undamped]
+    values = high, middle, low = [a * b for a, b in zip(shares, undamped, strict=True)]
+    mirror = _reflected(axis)
+    if len(w) <= _SHORT:
+        root = middle**0.5
+        along, against = (high**0.5 - root) / 2 * axis, (low**0.5 - root) / 2 * mirror
+        columns = axis[:, None] * along + mirror[:, None] * against
+        return axis, values, shares, (None, columns + root * xp.eye(len(w))[:, :, None])
+    vectors = [axis * abs((high - middle) / 2) ** 0.5, mirror * abs((middle - low) / 2) ** 0.5]
+    return axis, values, shares, (middle**0.5 * xp.ones(w.shape), xp.stack(vectors))
+
+
+def _spectral(on: Backend, axis: Array, values: Sequence[Array], M: Array) -> Array:
+    """The map with Phi's eigenvectors and these eigenvalues."""
+    (high, middle, low), across = values, (axis[1:] * M[1:]).sum(axis=0)
+    along, against = high * (M[0] + across) / 2, low * (M[0] - across) / 2
+    out = middle * (M - across * axis) + (along - against) * axis
+    out[0] = along + against
+    return out
 
 
 def _apply(on: Backend, w: Array, eta: Array, M: Array) -> Array:

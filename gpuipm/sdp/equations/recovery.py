@@ -1,21 +1,25 @@
-"""Factorising the normal equations through a whole solve, as cheaply as accuracy allows.
+"""Factorising the Newton system through a whole solve, as cheaply as accuracy allows.
 
-There are three rungs: H in float32, H in float64, and an orthogonal factor that never forms H. A
-solve climbs when refinement shows that its rung is running out, and never comes down.
+There are three levels: H in float32, H in float64, and an orthogonal factor that never forms H. A
+solve goes to the next when refinement shows that its own is running out, and never goes back. A
+sparse system of vector cones has one level, and adjusts its regularisation instead.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 from gpuipm.backend import Array
 from gpuipm.sdp.cones.base import Rooted, Scaling
 from gpuipm.sdp.equations.dependence import find_redundancy, looks_dependent
-from gpuipm.sdp.equations.newton import MAX_REFINEMENTS, Equations
+from gpuipm.sdp.equations.newton import MAX_REFINEMENTS, Equations, NewtonSystem
 from gpuipm.sdp.equations.normal import NormalEquations, Redundancy, RoughEquations
 from gpuipm.sdp.equations.orthogonal import DenseRows, OrthogonalEquations, orthogonal_cost
 from gpuipm.sdp.equations.sparse import SparseSystem
-from gpuipm.sdp.model.model import Breakdown, Model
+from gpuipm.sdp.model.measures import Residuals
+from gpuipm.sdp.model.model import Breakdown, Model, Point
+
+T = TypeVar("T")
 
 #: A shift up to this does no harm, so it is kept to save failing again. A larger one is not.
 _LASTING_SHIFT = 1e-13
@@ -31,6 +35,10 @@ _ORTHOGONAL_WORK, _ORTHOGONAL_BYTES = 3e10, 5e8
 _MODEST_WORK = 6e9
 #: Up to this many it costs less than failed refinements do, and is used before any harm is done.
 _TRIFLE = 1e8
+
+
+class _Inaccurate(Exception):
+    """The step is to be taken again, with a better factor."""
 
 
 class Factorizer:
@@ -49,6 +57,8 @@ class Factorizer:
         self._rough = large and not len(model.free_cost) and not model.hessian.is_sparse
         self._sparse = SparseSystem(model) if model.hessian.is_sparse else None
         self._rows: DenseRows | None = None
+        #: The sparse system, if it has no matrix block, which would have no regularisation.
+        self._regularised = None if model.has_matrices else self._sparse
 
     @property
     def is_strained(self) -> bool:
@@ -77,8 +87,20 @@ class Factorizer:
         self._shift = min(equations.factor.shift, _LASTING_SHIFT)
         return equations
 
-    def for_refinement(self, scalings: Sequence[Scaling]) -> Equations:
-        """As `exact`, on the present rung, for scalings that were allowed `spare_work`."""
+    def system(
+        self, point: Point, scalings: Sequence[Scaling], residuals: Residuals, accuracy: float
+    ) -> NewtonSystem:
+        """The Newton system at a point, whose scalings were allowed `spare_work`."""
+        model, damping = self._model, None
+        if self._sparse is not None and self._rows is None:
+            metrics, damping = self._sparse.regularised(point, scalings)
+            equations: Equations = self._sparse.factorize(model.schur(metrics))
+        else:
+            equations = self._for_refinement(scalings)
+        return NewtonSystem(model, scalings, equations, residuals, accuracy, damping)
+
+    def _for_refinement(self, scalings: Sequence[Scaling]) -> Equations:
+        """As `exact`, on the present level."""
         model = self._model
         if self._rows is not None:
             rooted = cast(Sequence[Rooted], scalings)
@@ -90,16 +112,28 @@ class Factorizer:
                 self._rough = False
         return self.exact(lambda: model.schur(scalings))
 
-    def note_refinements(self, count: float) -> bool:
-        """Learn how hard the last factor was to refine. Returns whether to redo the step."""
-        if self._rough:
+    def retrying(self, step: Callable[[], T]) -> T:
+        """Take a step; and again, while a better factor is to be had and the last one failed."""
+        while True:
+            try:
+                return step()
+            except _Inaccurate:
+                pass
+            except Breakdown:
+                if not (self._regularised and self._regularised.strengthen()):
+                    raise
+
+    def require_accuracy(self, system: NewtonSystem) -> None:
+        """Learn how hard the last factor was to refine. Raises, if `retrying` should redo the step."""
+        count = system.refinements
+        if self._regularised:
+            if system.sample and self._regularised.adapt(*system.sample) and count == math.inf:
+                raise _Inaccurate
+        elif self._rough:
             self._rough = count <= _ROUGH_REFINEMENTS
         elif self._rows is None and count >= MAX_REFINEMENTS:
             work, size = orthogonal_cost(self._model)
-            if (
-                work <= (self._allowance if count == math.inf else _TRIFLE)
-                and size <= _ORTHOGONAL_BYTES
-            ):
+            allowance = self._allowance if count == math.inf else _TRIFLE
+            if work <= allowance and size <= _ORTHOGONAL_BYTES:
                 self._rows = DenseRows(self._model)
-                return True
-        return False
+                raise _Inaccurate

@@ -13,6 +13,8 @@ from gpuipm.sdp.result import SDPIteration
 #: A ray this exact ends the solve. A feasible problem with a huge solution also shows rough
 #: rays on the way, so one that only meets RAY_TOL is used only if nothing better comes.
 _CONCLUSIVE_RAY = 1e-12
+#: Rounding allows no smaller error.
+_FINEST_AIM = 1e-15
 #: After a ray has been refused, the next must have this share of its error.
 _BETTER_RAY = 0.03
 #: A method has stalled after this many iterations, far from the optimum or near it, in which
@@ -67,6 +69,8 @@ class Tracker:
     ) -> None:
         """`finished` makes an answer of an iterate."""
         self._monitor, self._tol, self._finished = monitor, tol, finished
+        #: The error to aim for: `tol`, or less once the certificate has refused such an answer.
+        self.aim = tol
         self._best: tuple[Point, Measures] | None = None
         self._y_ray: tuple[float, Point | None] = (monitor.roughest_ray or RAY_TOL, None)
         self._X_ray: tuple[float, Point | None] = self._y_ray
@@ -109,6 +113,7 @@ class Tracker:
             self._judged = (found, answer) if found <= self._judged[0] else self._judged
             if not found:
                 return True
+            self.aim = min(self.aim, max(measures.error / found, _FINEST_AIM))
         errors = measures.y_ray_error, measures.X_ray_error
         y_ray, X_ray = (point if error <= self._ray_wanted else None for error in errors)
         if y_ray or X_ray:

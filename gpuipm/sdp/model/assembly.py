@@ -162,7 +162,10 @@ class Assembly:
 
     def _sparse_layout(self, bordered: bool) -> pattern.Hessian | None:
         form, m, free = self._form, self._m, self.free
-        if form.stacks or not pattern.is_worth_analysing(self._backend, m, len(free)):
+        has_matrices = any(isinstance(part, _Matrices) for part in self._parts)
+        if form.stacks or not pattern.is_worth_analysing(
+            self._backend, m, len(free), has_matrices=has_matrices
+        ):
             return None
         if (
             len(self._parts) == 1
@@ -197,6 +200,8 @@ class Assembly:
         if form.quadratic is not None:
             edges.append(form.quadratic.nonzero())
         first, second = map(np.concatenate, zip(*edges, strict=True))
+        dense = pattern.dense_cost(m, len(free)) + pattern.DENSE_ENTRY_COST * m * (m + len(free))
+        dense += sum(part.dense_cost() for part in self._parts if isinstance(part, Expansion))
         return pattern.plan_sparse(
-            self._backend, cliques, (first, second), np.concatenate(signs), m, len(free)
+            self._backend, cliques, (first, second), np.concatenate(signs), m, dense
         )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.sdp.cones.base import VectorCone
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import Layout
 from gpuipm.sdp.data.scales import Scales
@@ -80,6 +81,11 @@ class Model:
     def is_quadratic(self) -> bool:
         """Whether the objective has a term y'P y / 2."""
         return self._quadratic is not None
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether any cone is semidefinite, and not one of vectors."""
+        return not all(isinstance(cone, VectorCone) for cone in self.cones)
 
     @cached_property
     def free_columns(self) -> Array:

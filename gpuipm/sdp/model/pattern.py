@@ -24,8 +24,9 @@ _SLOWER = 2.5
 DENSE_ENTRY_COST = 100
 #: The most that analysing the pattern, and placing its entries, holds at once for each of them.
 _BYTES_PER_ENTRY = 150
-#: A dense system that costs less than this many calls is not worth analysing.
-_LEAST_CALLS = 400
+#: A dense system that costs less than this many calls is not worth analysing. Matrix blocks make
+#: H full far more often than vectors do.
+_LEAST_CALLS, _LEAST_CALLS_FOR_VECTORS = 400, 40
 
 
 class Hessian:
@@ -86,11 +87,10 @@ def dense_cost(m: int, free: int) -> float:
     return m**3 / 3 + free * (2 * m * m + m * free + free * free / 3)
 
 
-def is_worth_analysing(backend: Backend, m: int, free: int) -> bool:
+def is_worth_analysing(backend: Backend, m: int, free: int, *, has_matrices: bool) -> bool:
     """Whether a sparse system could save more than finding its pattern costs."""
-    return (
-        dense_cost(m, free) + DENSE_ENTRY_COST * m * (m + free) > _LEAST_CALLS * backend.call_cost
-    )
+    least = _LEAST_CALLS if has_matrices or backend.has_dear_calls else _LEAST_CALLS_FOR_VECTORS
+    return dense_cost(m, free) + DENSE_ENTRY_COST * m * (m + free) > least * backend.call_cost
 
 
 def plan_sparse(
@@ -99,14 +99,14 @@ def plan_sparse(
     edges: tuple[Array, Array],
     signs: Array,
     m: int,
-    free: int,
+    dense: float,
 ) -> SparseHessian | None:
-    """A sparse layout, or None if a dense one is cheaper.
+    """A sparse layout, or None if the `dense` one's cost is less.
 
     Each of `cliques` pairs rows with the labels of cliques that they lie in. `edges` lists the
     other entries, and `signs` the sign of each unknown's pivot.
     """
-    budget, n = dense_cost(m, free) + DENSE_ENTRY_COST * m * (m + free), len(signs)
+    budget, n = dense, len(signs)
     starts = np.cumsum([0, *(labels.max(initial=-1) + 1 for _, labels in cliques)])
     rows = np.concatenate([edges[0][:0], *(rows for rows, _ in cliques)])
     labels = np.concatenate(

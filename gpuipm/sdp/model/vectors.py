@@ -13,7 +13,7 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import distinct, run_starts, stable_order
 from gpuipm.backend.structures import Csr
-from gpuipm.sdp.cones.base import Scaling, VectorCone
+from gpuipm.sdp.cones.base import Metric, VectorCone
 from gpuipm.sdp.model.pattern import Hessian, lower_pairs
 
 #: One product of two entries, with its share of setting up, in operations of a dense product.
@@ -24,8 +24,11 @@ _NEGLIGIBLE_COST = 2e6
 _MOST_PAIRS = 3 * 10**7
 #: A matrix with no more entries than this, or as full as this, is multiplied as a dense one.
 _SMALL_MATRIX, _FULL = 2**14, 0.15
-#: A column is long, in a sparse H, above this length and this many times sqrt(m).
-_LONG, _LONG_ROOTS = 100, 4
+#: In a sparse system, columns may add this many entries to H for each entry that they have. Beyond
+#: that the longest go in the border, where the ordering decides when to eliminate them.
+_MOST_FILL = 5
+#: Long columns go through a Gram product if they fill this share of their rows, and are many.
+_DENSE_COLUMNS = 0.15
 
 
 class LinearMap:
@@ -80,19 +83,30 @@ class Expansion:
         self.row, column, self.sign = map(np.concatenate, zip(*parts, strict=True))
         self.column = np.cumsum(run_starts(column)) - 1
         self.lengths = np.bincount(self.column)
+        #: Each column's place in the stack, with a row below that for each term of rank one.
+        self.places = column[run_starts(column)]
 
     def split(self, *, sparse: bool) -> tuple[Array, Array]:
         """Masks of the columns that go through a Gram product, and of those in the border."""
         lengths, none = self.lengths, np.zeros(len(self.lengths), dtype=bool)
         if sparse:
-            long = lengths > max(_LONG, _LONG_ROOTS * self.m**0.5)
-            are_many = 2 * long.sum() >= len(self.rows_of(long))
-            return (long, none) if are_many else (none, long)
+            ascending = np.sort(lengths)
+            fits = np.cumsum(ascending * (ascending + 1) / 2) <= _MOST_FILL * lengths.sum()
+            long = none if fits.all() else lengths >= max(ascending[fits.argmin()], 2 * _MOST_FILL)
+            count, rows = int(long.sum()), len(self.rows_of(long))
+            is_dense = 2 * count >= rows and lengths[long].sum() >= _DENSE_COLUMNS * count * rows
+            return (long, none) if is_dense else (none, long)
         used, pairs = len(self.rows_of(~none)), np.sort(lengths) ** 2 / 2
         if used**2 * len(lengths) <= _NEGLIGIBLE_COST:
             return ~none, none
         listed = pairs[np.cumsum(pairs) <= _MOST_PAIRS].max(initial=0)
         return lengths**2 / 2 > min(listed, used**2 / _PAIR_COST), none
+
+    def dense_cost(self) -> float:
+        """The operations of adding the share to a dense H."""
+        gram = self.split(sparse=False)[0]
+        pairs = float(np.square(self.lengths[~gram], dtype=float).sum()) / 2
+        return len(self.rows_of(gram)) ** 2 * float(gram.sum()) + _PAIR_COST * pairs
 
     def rows_of(self, columns: Array) -> Array:
         """The rows that the columns in this mask have entries in."""
@@ -112,7 +126,7 @@ class _Chunk:
 class VectorConstraints:
     """As `Constraints`, for a vector cone."""
 
-    dense, pattern, all_dense = None, None, False
+    dense, pattern, all_dense, has_plain_border = None, None, False, False
 
     def __init__(
         self, backend: Backend, B: Expansion, hessian: Hessian | None, first_border: int
@@ -143,6 +157,11 @@ class VectorConstraints:
         unknown = first_border + (np.cumsum(border) - 1)[B.column[outside]]
         self._border = put(outside), put(hessian.positions(unknown, B.row[outside]))
 
+        #: Whether the border holds entries of a cone whose Phi is diagonal.
+        self.has_plain_border = bool(border.any()) and not cone.signs
+        self._border_span = slice(first_border - B.m, first_border - B.m + int(border.sum()))
+        self._border_places = put(B.places[border])
+
         self._rows = B.rows_of(gram)
         self._add_gram = hessian.clique_adder(backend, self._rows)
         self._chunks = list(map(put, self._plan_chunks(B, gram, backend.workspace_bytes())))
@@ -170,7 +189,15 @@ class VectorConstraints:
         """L M R, for matrices of order one."""
         return left * M * right
 
-    def add_share(self, backend: Backend, out: Array, metric: Scaling) -> None:
+    def as_solved(self, metric: Metric, image: Array, border: Array) -> None:
+        """Replace entries of A'dy by what the unknowns of the `border` say that they are.
+
+        The two differ by the solve's rounding, which Phi would multiply by up to 1 / delta.
+        """
+        places, roots = self._border_places, metric.terms.diagonal.reshape(-1)
+        image.reshape(-1)[places] = border[self._border_span] / roots[places]
+
+    def add_share(self, backend: Backend, out: Array, metric: Metric) -> None:
         """Add the share to the lower triangle of H, and write the border beside it."""
         xp, terms, parts = backend.xp, metric.terms, []
         if self._diagonal is not None:

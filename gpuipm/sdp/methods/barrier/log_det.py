@@ -103,6 +103,6 @@ class Barrier:
         """
         model = self._model
         residuals = Residuals(eta * model.b, None, 0 * model.free_cost)
-        system = NewtonSystem(model, self.apply, self.equations, residuals, eta * accuracy)
+        system = NewtonSystem(model, self.parts, self.equations, residuals, eta * accuracy)
         step = system.solve(self.inverse)
         return Point(step.X / eta, step.free / eta, y, S)

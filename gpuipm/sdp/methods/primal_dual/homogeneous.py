@@ -48,7 +48,8 @@ def solve_homogeneous(model: Model, monitor: Monitor[SDPIteration], tol: float) 
             residuals, measures = measure(model, iterate.point)
             if reason := tracker.observe(iterate.point, measures, iterate.steps):
                 return tracker.outcome(reason)
-            iterate, kappa = _step(model, factorizer, iterate, kappa, residuals, measures, tol)
+            arguments = model, factorizer, iterate, kappa, residuals, measures, tracker.aim
+            iterate, kappa = factorizer.retrying(functools.partial(_step, *arguments))
     except Inconsistent as found:
         return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
@@ -68,9 +69,7 @@ def _step(
 ) -> tuple[Iterate, float]:
     """Predict with sigma = 0, choose sigma from how far that gets, correct, and move."""
     point, scalings = iterate.point, scalings_at(model, iterate, factorizer.spare_work)
-    equations = factorizer.for_refinement(scalings)
-    scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
-    system = NewtonSystem(model, scale, equations, residuals, allowed_error(measures, tol))
+    system = factorizer.system(point, scalings, residuals, allowed_error(measures, tol))
     embedding = _Embedding(model, system, point, kappa, residuals, measures.complementarity)
     mu = (measures.complementarity + kappa) / (model.degree + 1)
 
@@ -90,8 +89,7 @@ def _step(
     kappa_target = sigma * mu - kappa - theta * d_kappa
     estimate, theta = embedding.direction(target, kappa_target, 1 - sigma)
     direction = system.finish(estimate)
-    if factorizer.note_refinements(system.refinements):
-        return _step(model, factorizer, iterate, kappa, residuals, measures, tol)
+    factorizer.require_accuracy(system)
 
     sides = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
     *rates, theta = lowest_rates(

@@ -9,7 +9,6 @@ from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.cones.base import Prediction, Scaling
 from gpuipm.sdp.data.scales import Scales
 from gpuipm.sdp.equations.dependence import Inconsistent
-from gpuipm.sdp.equations.newton import NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
 from gpuipm.sdp.methods.primal_dual.feasibility import waive_trivial_side, zero_trivial_side
 from gpuipm.sdp.methods.primal_dual.iterate import (
@@ -44,9 +43,10 @@ def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) 
             residuals, measures = waive_trivial_side(model, *measure(model, iterate.point))
             if reason := tracker.observe(iterate.point, measures, iterate.steps):
                 return tracker.outcome(reason)
-            iterate = _step(model, factorizer, iterate, residuals, measures, tol)
+            arguments = model, factorizer, iterate, residuals, measures, tracker.aim
+            iterate = factorizer.retrying(functools.partial(_step, *arguments))
     except Inconsistent as found:
-        return Outcome(StopReason.CONVERGED, iterate.point, found.y_ray, found.X_ray)
+        return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
         return tracker.outcome(StopReason.STALLED)
     except KeyboardInterrupt as stop:
@@ -63,10 +63,7 @@ def _step(
 ) -> Iterate:
     """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
     point, scalings = iterate.point, scalings_at(model, iterate, factorizer.spare_work)
-    accuracy = allowed_error(measures, tol)
-    equations = factorizer.for_refinement(scalings)
-    scale = functools.partial(model.map_groups, [scaling.apply for scaling in scalings])
-    system = NewtonSystem(model, scale, equations, residuals, accuracy)
+    system = factorizer.system(point, scalings, residuals, allowed_error(measures, tol))
 
     predictions = _predict(model, scalings, system.estimate(-point.X).dS)
     products = (value for p in predictions for value in (p.X_dS, p.dX_dS))
@@ -80,8 +77,7 @@ def _step(
     target -= point.X
     del predictions
     direction = system.finish(system.estimate(target, 1 - least))
-    if factorizer.note_refinements(system.refinements):
-        return _step(model, factorizer, iterate, residuals, measures, tol)
+    factorizer.require_accuracy(system)
 
     parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
     rates = lowest_rates(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])

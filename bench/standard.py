@@ -1,8 +1,8 @@
 """Sparse LPs, QPs and cone programs beside Clarabel and PIQP: python -m bench.standard [PART ...]
 
 sets    Maros and Meszaros's QPs, Netlib's LPs and CBLIB, from $GPUIPM_DATA/standard. Times are
-        inside each solver's CVXPY interface, at a tolerance of 1e-7. An answer counts if it is within
-        1e-5 of the listed optimum, and is wrong if it claims more than is true.
+        inside each solver's CVXPY interface, at a tolerance of 1e-7. An answer counts if it is
+        within 1e-5 of the listed optimum, and is wrong if it claims more than is true.
 growth  a banded QP with 1e5 and with 1e6 variables
 """
 

@@ -34,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     common.add_solver_flags(
         parser,
-        reads="an SDPA file (.dat-s, .dat-c or .dat), a SeDuMi .mat or a CBF file, perhaps compressed",
+        reads="an SDPA (.dat-s, .dat-c or .dat), SeDuMi (.mat) or CBF file, perhaps compressed",
         writes="the solution, in CSDP's format for an SDP",
         methods=METHODS,
     )

@@ -4,9 +4,9 @@ A solution is a pair x, z. With s = b - A x and r = P x + q + A'z, any feasible 
 
     objective(x*) - objective(x)  >=  r'(x* - x) - z's + z's*,
 
-and z's* is not negative if z is in the dual cones. So x is optimal if s is in the cones, z is in their
-duals, r = 0 and z's = 0. Each cone and each entry of r is judged by the rule of `own_terms`. The
-*gap* adds up the sizes of all the terms of z's and r'x, and is measured against the objective.
+and z's* is not negative if z is in the dual cones. So x is optimal if s is in the cones, z is in
+their duals, r = 0 and z's = 0. Each cone and each entry of r is judged by the rule of `own_terms`.
+The *gap* adds up the sizes of all the terms of z's and r'x, and is measured against the objective.
 
 A ray is a vector w in some cones, with M w = 0 and c'w < 0:
 
@@ -180,7 +180,7 @@ def _balance_exponential(triples: Array, _: Array, is_dual: bool) -> None:
 
 
 def _balance_power(triples: Array, exponents: Array, _: bool) -> None:
-    """Map each triple to one whose x and y are zero or of size one, by a map that keeps the cone."""
+    """Map each triple to one whose x and y are 0 or of size 1, by a map that keeps the cone."""
     x, y = abs(triples[:, :2].T)
     mean = x**exponents * y ** (1 - exponents)
     triples[:, 2] = np.where(triples[:, 2] == 0, 0.0, triples[:, 2] / mean)

@@ -31,7 +31,10 @@ def diagnose(program: Program, found: Judgement, reason: StopReason) -> str:
         advice = "try units"
     advice += " that bring the data and the solution nearer to one"
     if largest(x) > _RUNAWAY * (1 + largest(program.b[program.b < math.inf])):
-        advice += f". The variables grew to {largest(x):.0e}, so the optimum may not be attained: bound them"
+        advice += (
+            f". The variables grew to {largest(x):.0e}, so the optimum may not be attained: "
+            "bound them"
+        )
     elif largest(z) > _RUNAWAY * (1 + largest(program.q)):
         advice += (
             f". The multipliers grew to {largest(z):.0e}, so the constraints may leave no room, or "

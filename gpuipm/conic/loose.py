@@ -67,7 +67,7 @@ class Guesses:
         return replace(found, x=x, z=z)
 
     def take_back(self, found: Candidate | None) -> None:
-        """The smallest guesses that a restored answer refutes; or all of them, if it refutes none."""
+        """The smallest guesses that a restored answer refutes; or all, if it refutes none."""
         whole, reach, pressure = self._original, self._reach, self._pressure
         least_reach = least_pressure = np.inf
         if found is not None:

@@ -136,7 +136,7 @@ def _without_zeros(matrix: Any) -> Any:
 
 
 def _number(offset: Any) -> float:
-    value = offset if isinstance(offset, Real) else to_host(as_numbers(offset, "offset"))
+    value: Any = offset if isinstance(offset, Real) else to_host(as_numbers(offset, "offset"))
     if np.size(value) != 1 or not math.isfinite(number := float(np.ravel(value)[0])):
         raise InputError(f"offset must be one finite number, not {offset!r}")
     return number

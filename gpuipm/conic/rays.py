@@ -46,7 +46,7 @@ def sharpened(conditions: RayConditions, w: Array, units: Array) -> Array | None
 
 
 def _are_small(conditions: RayConditions, sizes: Array, threshold: float) -> Array:
-    """In a matrix only the diagonal is looked at, and in a second-order cone only its first entry."""
+    """Only a matrix's diagonal is looked at, and only a second-order cone's first entry."""
     layout, is_small = conditions.layout, sizes < threshold * sizes.max(initial=0.0)
     rows = is_small[conditions.free :]
     rows[layout.rows["second_order"].start : layout.rows["semidefinite"].stop] &= _leaders(layout)

@@ -1,4 +1,4 @@
-"""`solve_conic`: try versions of a program in turn, until one's answer passes on the caller's data."""
+"""`solve_conic`: try versions of a program until an answer passes on the caller's data."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -120,9 +120,10 @@ class Solve:
         if found.errors[0] <= self._options.tol:
             return ray, ""
         point = _judge(program, Candidate(found.candidate.x, z), self._options.tol)
+        advice = diagnose(search, found, self._limit or StopReason.STALLED)
         return replace(point, status=SDPStatus.UNKNOWN), (
             "The problem is infeasible or unbounded: the objective falls without end in some "
-            f"direction, but no feasible point was found. {diagnose(search, found, self._limit or StopReason.STALLED)}"
+            f"direction, but no feasible point was found. {advice}"
         )
 
     def _with_guesses(self, program: Program) -> Judgement:

@@ -120,7 +120,7 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
             options["warm_start"] = solver_cache[_NAME]
         start, dims = time.perf_counter(), data[self.DIMS]
         cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
-        q, A, b, P = (data.get(key) for key in (settings.C, settings.A, settings.B, settings.P))
+        q, A, b, P = data[settings.C], data[settings.A], data[settings.B], data.get(settings.P)
         solve = Solve(checked_options(options))
         program = checked_program(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
         ready, result = time.perf_counter(), solve.result(program)

@@ -116,7 +116,9 @@ class GPUIPM(Solver):  # type: ignore[misc]
         )
         lengths = [[self._maps[c].shape[0] for c in listed if _rank(c) == k] for k in range(6)]
         orders = [c.size[0] for c in listed if isinstance(c, constraints.LMIConstraint)]
-        cones = Cones(*map(sum, lengths[:2]), lengths[2] + lengths[3], orders, len(lengths[5]))
+        cones = Cones(
+            sum(lengths[0]), sum(lengths[1]), lengths[2] + lengths[3], orders, len(lengths[5])
+        )
         A, b = -M[:, 1:], M[:, [0]].toarray().ravel()
         self.int = checked_program(cost[1:], A, b, cones, None, cost[0])
 

@@ -115,7 +115,7 @@ class Prepared:
 
     def _rays(self, outcome: Outcome) -> tuple[Solution | None, Solution | None]:
         y_ray = outcome.y_ray and replace(outcome.y_ray, S=self._either.adjoint(outcome.y_ray.y))
-        y, X = (ray and self._restore(ray, ray=True) for ray in (y_ray, outcome.X_ray))
+        y, X = (self._restore(ray, ray=True) if ray else None for ray in (y_ray, outcome.X_ray))
         return (X, y) if self.is_dualised else (y, X)
 
     @deadline.lifted()

@@ -70,7 +70,9 @@ def verdicts(
         return dense.solution(point, ray=False)
 
     def rays(outcome: Outcome) -> tuple[Solution | None, Solution | None]:
-        y, X = (ray and dense.solution(ray, ray=True) for ray in (outcome.y_ray, outcome.X_ray))
+        y, X = (
+            dense.solution(ray, ray=True) if ray else None for ray in (outcome.y_ray, outcome.X_ray)
+        )
         return y, X
 
     compact, tol = _iteration.Compact(dense), options.tol

@@ -1,5 +1,6 @@
 """The PICOS solver against CVXOPT, and against known answers."""
 
+import cvxpy as cp
 import numpy as np
 import picos
 import pytest
@@ -42,8 +43,9 @@ def test_telling_quantum_states_apart():
     problem.add_constraint(picos.sum(effects) == picos.I(3))
     pairs = zip(vectors, effects, strict=True)
     problem.set_objective("max", picos.sum([(np.outer(v, v.conj()) | e) for v, e in pairs]).real)
-    problem.solve(solver="cvxopt")
-    expected = problem.value
+    bound = cp.Variable((3, 3), hermitian=True)  # The dual, by a peer.
+    above = [bound >> np.outer(v, v.conj()) for v in vectors]
+    expected = cp.Problem(cp.Minimize(cp.real(cp.trace(bound))), above).solve(solver="CLARABEL")
     assert len(problem.solve(ad_hoc_solver=GPUIPM).info["gpuipm_result"].y) == 9
     assert problem.value == pytest.approx(expected, rel=1e-6)
 

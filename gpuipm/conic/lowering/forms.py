@@ -29,7 +29,7 @@ _EXCHANGED = {
 
 
 class DualForm:
-    """S = b - A y, so C is -b and each A_i is minus a column of A. X and the free variables are z."""
+    """S = b - A y, so C is -b and each A_i is minus a column of A. z is X and the free ones."""
 
     def __init__(self, program: Program, slacks: Slacks | None = None) -> None:
         self._slacks = slacks = slacks or Slacks(program.layout)
@@ -102,7 +102,7 @@ class PrimalForm:
 
 
 class _Rows:
-    """The rows after the equalities. Those that are `held` have one variable each, all different."""
+    """The rows after the equalities. Each `held` one has one variable, a different one."""
 
     def __init__(self, A: Any, b: Array) -> None:
         self.A, self.b = A, b

@@ -1,8 +1,8 @@
 """`read_cbf`.
 
 A file's affine expressions are its constraints' rows, its variables, the entries of its matrix
-variables, and those of its matrix constraints. Each run of them lies in one of the file's cones, and
-a small linear map takes that run to one of ours.
+variables, and those of its matrix constraints. Each run of them lies in one of the file's cones,
+and a small linear map takes that run to one of ours.
 """
 
 import math
@@ -68,7 +68,8 @@ def read_program(
     """`read_cbf` from the text, and whether the file maximises."""
     sections = sections_of(path, text)
     notes.comments(text, "#")
-    if relax and sections.pop("INT", None):
+    if relax and "INT" in sections:
+        del sections["INT"]
         notes.remark("ignored the section INT: this solves the relaxation")
     _check_version_and_integers(sections)
     if "OBJSENSE" not in sections:
@@ -193,7 +194,8 @@ class _File:
         runs["semidefinite"].append((start, self._count - start, [], 1.0))
         kinds = "zero", "nonnegative", "second_order", "semidefinite", "exponential", "power"
         cones = Cones(
-            *(sum(run[1] for run in runs[kind]) for kind in kinds[:2]),
+            zero=sum(run[1] for run in runs["zero"]),
+            nonnegative=sum(run[1] for run in runs["nonnegative"]),
             second_order=[run[1] for run in runs["second_order"]],
             semidefinite=orders,
             exponential=len(runs["exponential"]),
@@ -237,7 +239,7 @@ _Run = tuple[int, int, Any, float]
 
 def _selection(runs: Sequence[_Run], count: int) -> Any:
     """The matrix whose rows are those of these runs, in their order."""
-    rows, columns, values, first = [], [], [], 0
+    rows, columns, values, first = list[Any](), list[Any](), list[Any](), 0
     for start, length, mixing, factor in runs:
         mixed = [
             (i, j, weight) for i, own in enumerate(mixing) for j, weight in enumerate(own) if weight

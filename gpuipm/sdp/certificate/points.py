@@ -185,7 +185,9 @@ class Checker:
 
     def as_ray(self, y_ray: Solution | None, X_ray: Solution | None) -> Verdict | None:
         """The one that is given, scaled as a ray is, and not judged: that is for a reviewer."""
-        return self.y_ray(y_ray, math.inf) if y_ray else X_ray and self.X_ray(X_ray, math.inf)
+        if y_ray:
+            return self.y_ray(y_ray, math.inf)
+        return self.X_ray(X_ray, math.inf) if X_ray else None
 
     def holds_in_any_units(self, ray: Verdict) -> bool:
         """Whether a ray is one also once the variables are equilibrated.

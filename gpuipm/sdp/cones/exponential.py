@@ -60,7 +60,7 @@ class _Barrier(Barrier):
             flat = xp.stack([xp.minimum(r, 0.0), 0 * s, xp.maximum(t, 0.0)])
             raised = xp.stack([r, s, xp.where(s > 0, xp.maximum(t, s * xp.exp(r / s)), np.inf)])
             for other in (flat, raised):
-                # Of two points of the cone, the nearer: a difference of squares, with no cancellation.
+                # The nearer of the two, by a difference of squares in which nothing cancels.
                 best = xp.where(
                     ((other - best) * (other + best - 2 * v)).sum(axis=0) < 0, other, best
                 )
@@ -68,7 +68,7 @@ class _Barrier(Barrier):
 
 
 class _Derivatives(Derivatives):
-    """F'' is g g' / psi^2 for the gradient g = (-1, g_y, g_z) of psi, plus L L' on y and z alone."""
+    """F'' is g g' / psi^2 for psi's gradient g = (-1, g_y, g_z), plus L L' on y and z alone."""
 
     def __init__(self, xp: Any, s: Triple) -> None:
         x, self._y, self._z = _, y, z = s

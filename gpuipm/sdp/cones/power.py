@@ -96,7 +96,7 @@ class _Derivatives(Derivatives):
         on_x, on_y = v[0] / self._x, v[1] / self._y
         return self._a * on_x + (1 - self._a) * on_y, on_x - on_y
 
-    def _from_shares(self, on_p: Array, on_r: Array) -> tuple[Array, Array]:
+    def _from_shares(self, on_p: Any, on_r: Any) -> tuple[Array, Array]:
         """The transpose of `_shares`."""
         return (self._a * on_p + on_r) / self._x, ((1 - self._a) * on_p - on_r) / self._y
 

@@ -96,7 +96,7 @@ class Columns:
     def on(self, xp: ModuleType) -> "Columns":
         """With its arrays as `xp`'s."""
         arrays = (to_module(xp, a) for a in (self.cost, self.row, self.column, self.value))
-        return Columns(*arrays, self.lengths, self.triples)  # type: ignore[call-arg,arg-type]
+        return Columns(*arrays, self.lengths, self.triples)  # type: ignore[call-arg]
 
     def with_rows(self, new_row: Array) -> "Columns":
         """With the rows renumbered. Those that become negative are dropped."""

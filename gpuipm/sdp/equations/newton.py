@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from gpuipm.backend import Array, Backend
-from gpuipm.sdp.cones.base import Scaling
 from gpuipm.sdp.equations.orthogonal import OrthogonalEquations
 from gpuipm.sdp.model.measures import Residuals
 from gpuipm.sdp.model.model import Model, Point, plus
@@ -86,13 +85,13 @@ class NewtonSystem:
     def __init__(
         self,
         model: Model,
-        scalings: Sequence[Scaling],
+        scalings: Sequence[Any],
         equations: Equations,
         residuals: Residuals,
         accuracy: float,
         damping: Damping | None = None,
     ) -> None:
-        """`accuracy` is the error allowed in the equations, in the scales' units."""
+        """Each of `scalings` can `apply` Phi. `accuracy` is in the scales' units."""
         self._model, self._equations, self._damping = model, equations, damping
         self._residuals, self._accuracy = residuals, accuracy
         self._cost_unit = model.scales.max_c or 1.0

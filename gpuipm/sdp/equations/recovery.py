@@ -124,7 +124,7 @@ class Factorizer:
                     raise
 
     def require_accuracy(self, system: NewtonSystem) -> None:
-        """Learn how hard the last factor was to refine. Raises, if `retrying` should redo the step."""
+        """Learn how hard the last factor was to refine. Raises, for `retrying` to redo the step."""
         count = system.refinements
         if self._regularised:
             if system.sample and self._regularised.adapt(*system.sample) and count == math.inf:

@@ -5,9 +5,9 @@
     [     F'         0     -delta  ] [ -du ]   [ g ]
 
 B holds the long columns of the vector cones, and eliminating v adds their share to H. With rho and
-delta above zero the matrix is quasi-definite: it has a factor L diag(signs) L' in any order, with no
-pivoting. The inequalities get delta too, as inv(Phi) + delta. That bounds Phi, which near the
-optimum would otherwise drown P and the other terms of H in its rounding.
+delta above zero the matrix is quasi-definite: it has a factor L diag(signs) L' in any order, with
+no pivoting. The vector cones get delta too, as inv(Phi) + delta. That bounds Phi, which near the
+optimum would otherwise hide P and the other terms of H in its rounding.
 
 Refinement against the true equations removes the error that rho and delta cause.
 """

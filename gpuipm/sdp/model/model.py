@@ -83,6 +83,11 @@ class Model:
         return self._quadratic is not None
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it is a linear program."""
+        return not self.is_quadratic and {cone.order for cone in self.cones} == {1}
+
+    @property
     def has_matrices(self) -> bool:
         """Whether any cone is semidefinite, and not one of vectors."""
         return not all(isinstance(cone, VectorCone) for cone in self.cones)

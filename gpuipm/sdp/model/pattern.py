@@ -48,9 +48,13 @@ class Hessian:
     def clique_adder(self, backend: Backend, rows: Array) -> Callable[[Array, Array], None]:
         """The function that adds the lower triangle of a matrix on these ascending rows."""
         index = backend.put(rows)
+        is_a_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+        places = (
+            (slice(int(rows[0]), int(rows[-1]) + 1),) * 2 if is_a_run else (index[:, None], index)
+        )
 
         def add(out: Array, share: Array) -> None:
-            out[index[:, None], index] += share
+            out[places] += share
 
         return add
 

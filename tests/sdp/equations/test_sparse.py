@@ -18,8 +18,7 @@ from tests.sdp.problems import prepare
 def eager(monkeypatch):
     """Makes a sparse system pay on a small problem, and a column long."""
     monkeypatch.setattr(pattern, "DENSE_ENTRY_COST", 10**9)
-    monkeypatch.setattr(vectors, "_LONG", 12)
-    monkeypatch.setattr(vectors, "_LONG_ROOTS", 0)
+    monkeypatch.setattr(vectors, "_MOST_FILL", 2)
 
 
 def chains(seed, blocks, *, hub=False, free=0):

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpuipm.backend import Array
 from gpuipm.sdp.cones.base import Scaling
-from gpuipm.sdp.cones.nonnegative import Nonnegative
 from gpuipm.sdp.equations.newton import NewtonSystem
 from gpuipm.sdp.equations.recovery import Factorizer
 from gpuipm.sdp.methods.primal_dual.iterate import Iterate, lowest_rates, scalings_at
@@ -38,11 +37,7 @@ def balanced_start(model: Model, factorizer: Factorizer) -> tuple[Iterate, float
             Residuals(zero.y, -model.C, -model.free_cost),
         )
     )
-    if (
-        model.cones
-        and not model.is_quadratic
-        and all(isinstance(cone, Nonnegative) for cone in model.cones)
-    ):
+    if model.is_linear:
         return _shifted(model, unit.point, scalings, primal, dual)
     if model.is_quadratic:  # Then b moves S too, and C moves X.
         primal, dual = (

@@ -6,7 +6,8 @@ A solution is a pair x, z. With s = b - A x and r = P x + q + A'z, any feasible 
 
 and z's* is not negative if z is in the dual cones. So x is optimal if s is in the cones, z is in
 their duals, r = 0 and z's = 0. Each cone and each entry of r is judged by the rule of `own_terms`.
-The *gap* adds up the sizes of all the terms of z's and r'x, and is measured against the objective.
+The *gap* adds up the sizes of all the terms of z's and r'x, and is measured against the objective,
+with its constant or without, whichever is stricter.
 
 A ray is a vector w in some cones, with M w = 0 and c'w < 0:
 
@@ -32,6 +33,8 @@ from gpuipm.sdp.certificate.own_terms import ROUNDING, floors, own_errors
 
 #: A ray may miss by this share of its own terms; and must fall by ten times that share of its own.
 RAY_ROUNDING = 1e-13
+#: A miss of this share of a constraint's constant, or of one, is plain to see.
+_PLAIN_MISS = 1e-3
 
 
 def depths(layout: RowLayout, v: Array, *, dual: bool, inside_too: bool = False) -> Array:
@@ -95,10 +98,21 @@ def solution_errors(program: Program, x: Array, z: Array) -> Errors:
         coefficients, terms = coefficients + abs(P) @ np.ones(len(x)), terms + abs(P) @ abs(x)
     of_variables = own_errors(abs(r), coefficients, abs(program.q), terms)
 
-    gap = abs(layout.total(z * s)).sum() + dot(abs(r), abs(x))
+    gap, whole = abs(layout.total(z * s)).sum() + dot(abs(r), abs(x)), program.objective(x)
     # The objective's terms cancel its constant only up to their rounding.
-    gap = max(gap - ROUNDING * abs(program.offset), 0.0) / (1 + abs(program.objective(x)))
+    beside_whole = (gap - ROUNDING * abs(program.offset)) / (1 + abs(whole))
+    gap = float(max(gap / (1 + abs(whole - program.offset)), beside_whole))
     return Errors(of_cones, of_multipliers, of_variables, gap if gap < np.inf else np.inf)
+
+
+@np.errstate(all="ignore")
+def is_excused_by_size(program: Program, x: Array) -> bool:
+    """Whether some cone is plainly missed, or could be unseen, and passes only as x is huge."""
+    layout, sizes, b = program.layout, program.sizes, program.b
+    misses = -depths(layout, np.where(b < np.inf, b - program.A @ x, 0.0), dual=False)
+    misses += ROUNDING * layout.largest(sizes @ abs(x))
+    data = floors(layout.largest(sizes @ np.ones(len(x)))) + layout.largest(abs(b))
+    return bool((misses > _PLAIN_MISS * data).any())
 
 
 @dataclass(frozen=True)

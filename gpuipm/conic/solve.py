@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 
 from gpuipm.algebra import dot
 from gpuipm.backend import Array
 from gpuipm.backend.selection import home_of, on_the_datas_device
-from gpuipm.conic.certificate import RayConditions, solution_errors
+from gpuipm.conic.certificate import RayConditions, is_excused_by_size, solution_errors
 from gpuipm.conic.diagnosis import diagnose
 from gpuipm.conic.loose import Guesses
 from gpuipm.conic.lowering.solve import Lowered
@@ -31,6 +32,7 @@ FINE_TOL = 1e-10
 _TINY = 5e6
 #: The unreduced form is tried if it has at most this many times the constraints, plus a few.
 _GROWTH, _FEW = 4, 1000
+_POINTS = SDPStatus.OPTIMAL, SDPStatus.NEAR_OPTIMAL
 
 
 @on_the_datas_device
@@ -97,11 +99,18 @@ class Solve:
         self._limit: StopReason | None = None
 
     def result(self, program: Program) -> ConeResult:
-        """Solve it. An improving ray proves it unbounded only beside a feasible point."""
+        """Solve it.
+
+        An improving ray proves it unbounded only beside a feasible point. A huge solution may be
+        feasible only thanks to rounding. In both cases the constraints are solved by themselves.
+        """
         with np.errstate(all="ignore"):
             found, diagnosis = self._with_guesses(program), ""
             if found.status is SDPStatus.DUAL_INFEASIBLE:
                 found, diagnosis = self._with_a_feasible_point(program, found)
+            elif found.status in _POINTS and is_excused_by_size(program, found.candidate.x):
+                other = self._feasibility(program)
+                found = other if other.status is SDPStatus.PRIMAL_INFEASIBLE else found
             reason = StopReason.CONVERGED if found.is_proof else self._limit or StopReason.STALLED
             return self._result(
                 program, found, reason, diagnosis or diagnose(program, found, reason)
@@ -109,22 +118,32 @@ class Solve:
 
     def _with_a_feasible_point(self, program: Program, ray: Judgement) -> tuple[Judgement, str]:
         """The ray, if there is such a point; or else a proof that there is none, or a diagnosis."""
-        of_ray, x, z = self.sdp_result, 0 * program.q, np.zeros(len(program.b))
-        search = replace(program, q=x, P=None, offset=0.0)
-        found = _judge(search, Candidate(x, z), self._options.tol)
-        if not found.is_proof and not self._is_stopped():
-            found = self._with_guesses(search)
+        found, z = self._feasibility(program), np.zeros(len(program.b))
         if found.status is SDPStatus.PRIMAL_INFEASIBLE:
             return found, ""
-        self.sdp_result = of_ray
-        if found.errors[0] <= self._options.tol:
+        is_near = found.errors[0] <= self._options.tol
+        if found.is_proof or (is_near and not is_excused_by_size(program, found.candidate.x)):
             return ray, ""
         point = _judge(program, Candidate(found.candidate.x, z), self._options.tol)
-        advice = diagnose(search, found, self._limit or StopReason.STALLED)
+        advice = diagnose(_without_objective(program), found, self._limit or StopReason.STALLED)
         return replace(point, status=SDPStatus.UNKNOWN), (
             "The problem is infeasible or unbounded: the objective falls without end in some "
             f"direction, but no feasible point was found. {advice}"
         )
+
+    def _feasibility(self, program: Program) -> Judgement:
+        """Any point that meets the constraints; or the least, if that one is huge."""
+        before, search = self.sdp_result, _without_objective(program)
+        found = _judge(search, Candidate(search.q, np.zeros(len(search.b))), self._options.tol)
+        if not found.is_proof and not self._is_stopped():
+            found = self._with_guesses(search)
+        is_huge = found.status in _POINTS and is_excused_by_size(search, found.candidate.x)
+        if is_huge and not self._is_stopped():
+            squares = scipy.sparse.eye_array(len(search.q), format="csr")
+            found = self._with_guesses(replace(search, P=squares))
+        if found.status is not SDPStatus.PRIMAL_INFEASIBLE:
+            self.sdp_result = before
+        return found
 
     def _with_guesses(self, program: Program) -> Judgement:
         """Without its huge bounds and costs; and then with as many of them as prove to matter."""
@@ -241,6 +260,10 @@ class Solve:
             history=tuple(self._monitor.history),
             diagnosis=diagnosis,
         )
+
+
+def _without_objective(program: Program) -> Program:
+    return replace(program, q=np.zeros(len(program.q)), P=None, offset=0.0)
 
 
 def _judge(

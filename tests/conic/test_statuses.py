@@ -109,6 +109,11 @@ def test_changes_that_cannot_matter(first):
     assert counts["no claim"] <= 1
 
 
+def test_a_point_that_ran_to_a_huge_bound_hides_no_infeasibility():
+    """Without that bound, each of these also has a direction in which the objective falls."""
+    assert outcomes([1243, 2155, 2350, 2491, 3484]) == {"right": 5}
+
+
 def outcomes(seeds):
     planted = (models.changed(seed)[0] for seed in seeds)
     return collections.Counter(

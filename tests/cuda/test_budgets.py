@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import gpuipm
 from gpuipm import gallery
@@ -45,6 +46,18 @@ def test_a_step_of_an_sdp(machine, name):
     calls, waits = np.median(np.diff(marks[1:], axis=0), axis=0)
     assert 10 < calls <= budget
     assert waits <= 6
+
+
+def test_a_step_of_a_sparse_qp_with_a_shallow_tree(machine):
+    """The projections of 1000 points on a simplex."""
+    n, marks, eye = 4000, [], scipy.sparse.eye_array
+    A = scipy.sparse.vstack([scipy.sparse.kron(eye(n // 4), np.ones((1, 4))), -eye(n)])
+    q, b = np.random.default_rng(0).normal(size=n), np.r_[np.ones(n // 4), np.zeros(n)]
+    problem = gpuipm.ConeProgram(q, A, b, gpuipm.Cones(n // 4, n), eye(n))
+    gpuipm.solve_conic(
+        problem, backend="cuda", max_iterations=4, callback=lambda _: marks.append(machine.calls)
+    )
+    assert 10 < np.median(np.diff(marks)) <= 150
 
 
 @pytest.mark.parametrize("stage", ["descent", "search"])

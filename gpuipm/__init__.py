@@ -6,6 +6,7 @@ from gpuipm.batch.solve import solve_sdp_batch
 from gpuipm.conic.cones import Cones
 from gpuipm.conic.problem import ConeProgram
 from gpuipm.conic.solve import solve_conic
+from gpuipm.conic.solver import ConeSolver
 from gpuipm.discrepancy.result import DiscrepancyResult
 from gpuipm.discrepancy.rounding import round_fractional
 from gpuipm.discrepancy.solve import minimize_discrepancy
@@ -33,6 +34,7 @@ __all__ = [
     "SDP",
     "BackendError",
     "ConeProgram",
+    "ConeSolver",
     "Cones",
     "DiscrepancyResult",
     "FlowNetwork",

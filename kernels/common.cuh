@@ -63,16 +63,10 @@ __device__ inline void keep_reduced(double value, Reduction kind, double* out) {
     if (threadIdx.x == 0) *out = value;
 }
 
-// What gpuipm/backend/fused/teams.py describes.
-__device__ inline double summed(double part) {
+// The reduction of `part` over the block, returned to every thread.
+__device__ inline double over_team(double part, Reduction kind) {
     __shared__ double total;
-    keep_reduced(part, SUM, &total);
+    keep_reduced(part, kind, &total);
     __syncthreads();
     return total;
 }
-
-__device__ inline double where(double test, double first, double second) {
-    return test != 0 ? first : second;
-}
-
-__device__ inline bool anywhere(double test) { return test != 0; }

@@ -1,7 +1,6 @@
 """Fixtures that run one test body on the CPU, on the stand-in for CuPy, and on a real GPU."""
 
 import functools
-import math
 import os
 import subprocess
 import sys
@@ -16,7 +15,6 @@ from gpuipm.backend import selection
 from gpuipm.backend.costs import Rates, Work
 from gpuipm.backend.cpu.cache.folders import compiling_in_silence
 from gpuipm.backend.selection import choose_backend
-from gpuipm.sdp import small
 from tests.cuda import emulator, stand_in
 
 
@@ -47,18 +45,6 @@ def _compiling_was_announced():
 @pytest.fixture(autouse=True)
 def _cpu_by_default(monkeypatch):
     monkeypatch.setenv("GPUIPM_BACKEND", "cpu")
-
-
-@pytest.fixture(autouse=True)
-def _general_methods_by_default(monkeypatch):
-    """Tests' problems are small, and would otherwise reach little but the compiled steps."""
-    monkeypatch.setattr(small, "_solves_before", math.inf)
-
-
-@pytest.fixture
-def warm(monkeypatch):
-    """As in a process that has already solved some small problems."""
-    monkeypatch.setattr(small, "_solves_before", 0)
 
 
 @pytest.fixture

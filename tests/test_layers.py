@@ -17,7 +17,7 @@ LAYERS = {
         "io",
         "conic batch groups",
         "sdp flow discrepancy",
-        "laplacian",
+        "laplacian engine",
         "backend",
     ],
     "sdp": [
@@ -32,7 +32,7 @@ LAYERS = {
         "equilibration",
         "data result options",
     ],
-    "sdp.methods": ["cost_model compact", "primal_dual barrier splitting low_rank", "tracker"],
+    "sdp.methods": ["cost_model", "primal_dual barrier splitting low_rank", "tracker"],
     "flow": [
         "solve",
         "methods crossover",
@@ -48,7 +48,7 @@ LAYERS = {
         "cuda",
         "cpu",
         "base",
-        "fused structures",
+        "fused teams structures",
         "arrays",
     ],
 }

@@ -12,8 +12,8 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array, to_module
 from gpuipm.backend.fused import Fused, Ints, Runs
-from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
+from gpuipm.backend.teams import Packed, Team
 
 T = TypeVar("T")
 
@@ -38,9 +38,8 @@ class Backend(ABC):
     has_dear_calls = False
     #: How many times as fast products are in float32.
     float32_gain = 2.0
-    #: The problems that one team holds, and the most numbers that it has for each.
+    #: The problems that one team works on at a time.
     lanes: int
-    team_room: int
     #: The most host threads that should each be given a part of one job.
     host_threads: float
 
@@ -110,16 +109,10 @@ class Backend(ABC):
         return out
 
     @abstractmethod
-    def interleave(self, rows: Array) -> Values:
-        """An array with a row for each problem, as teams read it. One row serves for any unit."""
+    def run_team(self, function: Team, plan: Packed, count: int, *arguments: Any) -> None:
+        """Run function(plan, *arguments) for each of `count` problems.
 
-    @abstractmethod
-    def run_teams(
-        self, function: Team, count: int, room: int, width: int, *arguments: Any
-    ) -> Array:
-        """Run function(unit, room, *arguments, out) for `count` problems, `lanes` to a unit.
-
-        Each has `room` numbers to work in, up to `team_room`, and gets `width` of them returned.
+        An argument that is `Rows` has a row for each problem, or one for them all.
         """
 
     @abstractmethod

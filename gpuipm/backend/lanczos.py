@@ -10,8 +10,22 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend
-from gpuipm.backend.fused import sqrt
-from gpuipm.backend.fused.teams import Values, summed, team, together
+from gpuipm.backend.teams import (
+    Int,
+    Packed,
+    Record,
+    Rows,
+    Sum,
+    Vector,
+    Workspace,
+    span,
+    sqrt,
+    team,
+    together,
+)
+
+#: A device gives a team with this large a workspace its most threads.
+_ROOM = 4000
 
 
 @functools.lru_cache(maxsize=16)
@@ -43,51 +57,54 @@ def _extend(on: Backend, known: Array, product: Array, overlaps: Array, new: Arr
     return length
 
 
+class _Plan(Record):
+    overlaps: Vector
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(backend: Backend, steps: int) -> Packed:
+    workspace = Workspace()
+    return backend.put(Packed.of(_Plan(overlaps=workspace.take(max(steps, _ROOM))), workspace))
+
+
 def in_one_call(backend: Backend, stack: Array, steps: int) -> tuple[Array, Array]:
     """For a stack that acts as one block-diagonal matrix, and is small enough for one team."""
-    (k, n, _), square = stack.shape, steps * steps
-    rows = (backend.interleave(a.reshape(1, -1)) for a in (stack, _start_vector(backend, k * n)))
-    width = square + 1 + (steps + 1) * k * n
-    out = backend.run_teams(_iterate, 1, backend.team_room, width, *rows, k * n, n, steps)[0]
-    return out[:square].reshape(1, steps, steps), out[square]
+    (k, n, _), square, xp = stack.shape, steps * steps, backend.xp
+    rows = (xp.ascontiguousarray(a).reshape(1, -1) for a in (stack, _start_vector(backend, k * n)))
+    out, basis = xp.empty((1, square + 1)), xp.empty((1, (steps + 1) * k * n))
+    backend.run_team(_iterate, _plan(backend, steps), 1, *rows, k * n, n, steps, basis, out)
+    return out[0, :square].reshape(1, steps, steps), out[0, square]
 
 
 @team
 def _iterate(
-    unit: int,
-    overlaps: Values,
-    stack: Values,
-    start: Values,
-    size: int,
-    n: int,
-    steps: int,
-    out: Values,
+    plan: _Plan, stack: Rows, start: Rows, size: Int, n: Int, steps: Int, basis: Rows, out: Rows
 ) -> None:
-    basis = steps * steps + 1
-    for i in together(basis + size):
-        out[i] = start[i - basis] if i >= basis else 0.0
-    for j in range(steps):
-        last, new = basis + j * size, basis + (j + 1) * size
+    for i in together(steps * steps):
+        out[i] = 0.0
+    for i in together(size):
+        basis[i] = start[i]
+    for j in span(steps):
+        last, new = j * size, (j + 1) * size
         for i in together(size):
-            first, total = i - i % n, 0.0
-            for row in range(first, first + n):  # By symmetry, a column serves as a row.
-                total += stack[row * n + i - first] * out[last + row]
-            out[new + i] = total
+            first, total = i - i % n, Sum()
+            for row in span(first, first + n):  # By symmetry, a column serves as a row.
+                total.add(stack[row * n + i - first] * basis[last + row])
+            basis[new + i] = total.value
         for _ in range(2):
             for earlier in together(j + 1):
-                total = 0.0
-                for i in range(size):
-                    total += out[basis + earlier * size + i] * out[new + i]
-                overlaps[earlier] = total
-                out[j * steps + earlier] += total
-            square = 0.0
+                total = Sum()
+                for i in span(size):
+                    total.add(basis[earlier * size + i] * basis[new + i])
+                plan.overlaps[earlier] = total.value
+                out[j * steps + earlier] += total.value
+            square = Sum()
             for i in together(size):
-                total = out[new + i]
-                for earlier in range(j + 1):
-                    total -= overlaps[earlier] * out[basis + earlier * size + i]
-                out[new + i], square = total, square + total * total
-        length = sqrt(summed(square))
-        for i in together(size + 1):
-            out[new + i if i < size else basis - 1] = (
-                out[new + i] / (length + 1e-300) if i < size else length
-            )
+                total = Sum(basis[new + i])
+                for earlier in span(j + 1):
+                    total.add(-plan.overlaps[earlier] * basis[earlier * size + i])
+                basis[new + i] = total.value
+                square.add(total.value**2)
+        out[steps * steps] = length = sqrt(square.value)
+        for i in together(size):
+            basis[new + i] /= length + 1e-300

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm.backend import teams
 from gpuipm.backend.arrays import Array, to_host
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.cpu.backend import CPU
-from gpuipm.backend.fused import Floats, Ints, Runs, fused, run_of, sqrt
-from gpuipm.backend.fused.teams import Values, summed, team, together
+from gpuipm.backend.fused import Floats, Ints, Runs, fused, run_of
 from gpuipm.backend.structures import Csr, SchurPlan
 
 #: Well-conditioned inputs agree far more closely than this; a fault does not.
@@ -87,8 +87,7 @@ def _cases() -> Iterator[_Case]:
         for operation in ("group", "runs"):
             yield operation, _sum_groups, (rows.astype(np.int32) % 3, g[0].ravel())
         yield "score_flips", lambda on, *a: on.score_flips(*a), (g[0], g[0, :2], g[0, 1:3], u[:2])
-        for operation in ("interleave", "run_teams"):
-            yield operation, _normalise, (g[0],)
+        yield "run_team", _normalise, (g[0],)
         yield "adder", _add_twice, (u,)
         for operation in ("sparse_factorize", "sparse_solve"):  # Each needs the other.
             yield operation, _sparse_solve, (definite[0], u)
@@ -109,22 +108,26 @@ def _sum_run(i: int, runs: Runs, order: Ints, x: Floats, out: Floats) -> None:
     out[i] = total
 
 
-@team
-def _to_unit_length(unit: int, room: Values, rows: Values, n: int, out: Values) -> None:
-    square = 0.0
-    for i in together(n):
-        room[n - 1 - i], square = (
-            rows[unit * n + i],
-            square + rows[unit * n + i] * rows[unit * n + i],
-        )
-    square = summed(square)
-    for i in together(n):
-        out[unit * n + i] = room[i] / sqrt(square)
+class _Reversal(teams.Record):
+    length: teams.Int
+    backwards: teams.Vector
+
+
+@teams.team
+def _to_unit_length(plan: _Reversal, rows: teams.Rows, out: teams.Rows) -> None:
+    square = teams.Sum()
+    for i in teams.together(plan.length):
+        plan.backwards[plan.length - 1 - i] = rows[i]
+        square.add(rows[i] ** 2)
+    for i in teams.together(plan.length):
+        out[i] = plan.backwards[i] / teams.sqrt(square.value)
 
 
 def _normalise(on: Backend, rows: Array) -> Array:
-    count, n = rows.shape
-    return on.run_teams(_to_unit_length, count, n, n, on.interleave(rows), n)
+    workspace, out, (count, n) = teams.Workspace(), on.xp.empty(rows.shape), rows.shape
+    plan = teams.Packed.of(_Reversal(length=n, backwards=workspace.take(n)), workspace)
+    on.run_team(_to_unit_length, on.put(plan), count, on.xp.ascontiguousarray(rows), out)
+    return out
 
 
 def _sum_groups(on: Backend, keys: Array, x: Array) -> Array:

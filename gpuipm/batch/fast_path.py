@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.batch import engine
 from gpuipm.batch.certificate import Checker, Points
-from gpuipm.batch.matrices import Shape
 from gpuipm.batch.problems import Chunk
+from gpuipm.engine.method import Ending
+from gpuipm.engine.pattern import Entries, Pattern
+from gpuipm.engine.run import MOST_STEPS, Engine, Values, may_suit
 from gpuipm.sdp.result import SDPStatus
+from gpuipm.sdp.small import Packing, Sizes, aims_for
 
-#: The first three that follow "unknown" are numbered as the engine's endings are.
 STATUSES = (
     SDPStatus.UNKNOWN,
     SDPStatus.OPTIMAL,
@@ -19,10 +20,7 @@ STATUSES = (
     SDPStatus.DUAL_INFEASIBLE,
     SDPStatus.NEAR_OPTIMAL,
 )
-#: A problem that needs more steps than this is better left to `solve_sdp`.
-_MOST_STEPS = 40
-#: The engine aims at this share of the tolerance, since the certificate rounds otherwise.
-_AIM = 0.9
+_OPTIMAL, _Y_RAY, _X_RAY = 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -37,55 +35,59 @@ class Found:
     iterations: Array
 
 
-def room_for(sizes: tuple[int, ...], m: int) -> int:
-    """The numbers that a team works in."""
-    length = sum(n * n if n > 0 else -n for n in sizes)
-    return engine.Places.of(length, sum(map(abs, sizes)), m).end
+def engine_for(sizes: tuple[int, ...], m: int, lanes: int) -> Engine | None:
+    """For dense constraints, whose values come as a chunk holds them. None if they are too large."""
+    cones = Sizes.of(sizes)
+    rows = cones.nonnegative + sum(n * (n + 1) // 2 for n in cones.semidefinite)
+    if not may_suit(cones, m + rows, m * rows, lanes):
+        return None
+    packing, none = Packing(sizes, cones), np.zeros(0, int)
+    row, column = np.divmod(np.arange(rows * m), m or 1)
+    A = Entries(row, column, column * packing.layout.length + _places(packing)[row])
+    return Engine.of(Pattern(m, cones, A, Entries.of(none, none)), lanes=lanes)
+
+
+def _places(packing: Packing) -> Array:
+    """For each row, a place in the layout that it stands for."""
+    places = np.empty(packing.rows, int)
+    places[packing.row] = np.arange(len(packing.row))
+    return places
 
 
 def solve_chunk(
-    backend: Backend, shape: Shape, chunk: Chunk, tol: float, most: int | None
+    backend: Backend, engine: Engine, chunk: Chunk, tol: float, most: int | None
 ) -> Found:
     """A problem that is not settled is "unknown"."""
     xp, checker = backend.xp, Checker(backend, chunk)
-    steps = _MOST_STEPS if most is None else min(most, _MOST_STEPS)
-    points, ending, iterations = _iterate(backend, shape, chunk, checker, _AIM * tol, steps)
+    points, ending, iterations = _iterate(backend, engine, chunk, tol, most)
     codes = xp.zeros(chunk.count)
-    for kind, check, side in (
-        (engine.Y_RAY, checker.y_rays, "y"),
-        (engine.X_RAY, checker.X_rays, "X"),
+    for code, kind, check, side in (
+        (_Y_RAY, Ending.X_RAY, checker.y_rays, "y"),
+        (_X_RAY, Ending.Z_RAY, checker.X_rays, "X"),
     ):
-        if (is_offered := ending == kind).any():
+        if (is_offered := ending == int(kind)).any():
             holds, rays = check(getattr(points, side))
-            codes = xp.where(holds := holds & is_offered, kind, codes)
+            codes = xp.where(holds := holds & is_offered, code, codes)
             pairs = zip(vars(rays).values(), vars(points).values(), strict=True)
             points = Points(*(xp.where(holds[:, None], ray, point) for ray, point in pairs))
     p, d, errors, own = checker.errors(points)
-    is_optimal = (ending == engine.CONVERGED) & (abs(errors) <= tol).all(axis=1) & (own <= tol)
-    infinite = xp.where(codes == engine.Y_RAY, -np.inf, np.inf)
+    is_optimal = (codes == 0) & (abs(errors) <= tol).all(axis=1) & (own <= tol)
+    is_optimal &= ending == int(Ending.CONVERGED)  # Tiny data could hide behind the errors' ones.
+    infinite = xp.where(codes == _Y_RAY, -np.inf, np.inf)
     p, d = (xp.where(codes > 0, infinite, value) for value in (p, d))
-    codes = xp.where(is_optimal, engine.CONVERGED, codes).astype(np.int8)
+    codes = xp.where(is_optimal, _OPTIMAL, codes).astype(np.int8)
     return Found(codes, points, p, d, errors, iterations.astype(np.int64))
 
 
 def _iterate(
-    backend: Backend, shape: Shape, chunk: Chunk, checker: Checker, tol: float, most: int
+    backend: Backend, engine: Engine, chunk: Chunk, tol: float, most: int | None
 ) -> tuple[Points, Array, Array]:
-    L, m, count = shape.length, shape.m, chunk.count
-    scales = backend.xp.empty((count, m + 4))
-    for k, scale in enumerate((checker.max_b, checker.max_c, checker.norm_c, checker.least_x)):
-        scales[:, k] = scale
-    scales[:, 4:] = checker.rows
-
-    def laid_out(array: Array, width: int) -> tuple[Array, int]:
-        return backend.interleave(array.reshape(len(array), width)), width * (len(array) > 1)
-
-    arrays = *laid_out(chunk.C, L), *laid_out(chunk.A, m * L), *laid_out(chunk.b, m)
-    data, places = (
-        engine.Data(*arrays, backend.interleave(scales)),
-        engine.Places.of(L, shape.degree, m),
-    )
-    out = backend.run_teams(
-        engine.solve, count, places.end, 2 * L + m + 2, shape, places, data, tol, most
-    )
-    return Points(out[:, :L], out[:, L : 2 * L], out[:, 2 * L : -2]), out[:, -2], out[:, -1]
+    xp, packing = backend.xp, Packing(chunk.sizes, Sizes.of(chunk.sizes))
+    row, weight, places = map(backend.put, (packing.row, packing.weight, _places(packing)))
+    A = (chunk.A * -weight).reshape(len(chunk.A), -1)
+    b = (chunk.C * -weight).take(places, axis=1)
+    values = Values(chunk.b, b, A, xp.zeros((1, 0)), xp.zeros((1, 1)))
+    steps = MOST_STEPS if most is None else most
+    found = engine.solve(backend, chunk.count, values, aims_for(tol), steps)
+    X, S = (own.take(row, axis=1) / weight for own in (found.z, found.s))
+    return Points(X, S, found.x), found.ending, found.steps

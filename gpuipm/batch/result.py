@@ -1,36 +1,15 @@
-"""What `solve_sdp_batch` returns, and what it reports on the way."""
+"""What `solve_sdp_batch` returns."""
 
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from gpuipm.backend import Array
+from gpuipm.engine.batches import remarks, tally
 from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason
 from gpuipm.sdp.result import SDPResult
-
-
-@dataclass(frozen=True, kw_only=True)
-class BatchProgress(Stored):
-    """How far a batch has got. `iteration` counts these records."""
-
-    iteration: int
-    done: int
-    #: Those that are waiting for `solve_sdp`.
-    deferred: int
-    total: int
-    seconds: float
-
-    def heading(self) -> str:
-        """Column titles for `row`."""
-        return "     done  deferred        of    time"
-
-    def row(self) -> str:
-        """The record as a line of a table."""
-        return f"{self.done:9d} {self.deferred:9d} {self.total:9d} {self.seconds:7.2f}"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,14 +50,6 @@ class SDPBatchResult(Stored):
         X, S = (
             [M[i] for M in (own if isinstance(own, list) else [own])] for own in (self.X, self.S)
         )
-        was_reached = self.status[i] != "unknown"
-        usual = {
-            "stop_reason": StopReason.CONVERGED if was_reached else self.stop_reason,
-            "diagnosis": "" if was_reached else "The batch was stopped before this was solved.",
-            "method": "primal-dual",
-            "backend": self.backend,
-        }
-        own: dict[str, Any] = usual | self.notes.get(i, {})
         return SDPResult(
             status=self.status[i],
             objective=float(self.objective[i]),
@@ -91,10 +62,8 @@ class SDPBatchResult(Stored):
             factors=[None] * len(X),
             iterations=int(self.iterations[i]),
             history=(),
-            **own,
+            **remarks(self, i, "primal-dual"),
         )
 
     def __repr__(self) -> str:
-        names, counts = np.unique(self.status.astype(str), return_counts=True)
-        listed = "".join(f"{name}={count}, " for name, count in zip(names, counts, strict=True))
-        return f"SDPBatchResult({listed}backend='{self.backend}')"
+        return f"SDPBatchResult({tally(self.status)}backend='{self.backend}')"

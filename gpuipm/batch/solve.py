@@ -1,36 +1,22 @@
-"""`solve_sdp_batch`: the fast path on every chunk, and then `solve_sdp` on whatever is left."""
+"""`solve_sdp_batch`: the engine on every chunk, and then `solve_sdp` on whatever is left."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from gpuipm.backend import Backend
-from gpuipm.backend.costs import Work
-from gpuipm.backend.cpu.threads import count_threads, on_every_core
+from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.batch.answers import Answers
-from gpuipm.batch.fast_path import room_for, solve_chunk
-from gpuipm.batch.matrices import Shape
+from gpuipm.batch.fast_path import engine_for, solve_chunk
 from gpuipm.batch.problems import Problems
-from gpuipm.batch.result import BatchProgress, SDPBatchResult
+from gpuipm.batch.result import SDPBatchResult
+from gpuipm.engine.batches import Batch, BatchProgress, batch_work
+from gpuipm.engine.run import Engine
 from gpuipm.errors import InputError
 from gpuipm.options import check_count
-from gpuipm.progress import Monitor, StopReason, plain_interrupts
+from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.options import Options
 from gpuipm.sdp.solve import solve_with
-
-#: A chunk, with its temporaries, takes about this share of the back end's workspace.
-_WORKSPACE_SHARE = 16
-#: With more multiplications in a step than this, a problem is solved sooner by itself.
-_MOST_WORK = 10**7
-#: The calls of a chunk; and the operations of a large product that a whole solve takes as long as,
-#: for each multiplication in a step.
-_CALLS, _OPERATIONS = 200, 300
-#: Problems that are solved one by one are reported this many seconds apart.
-_REPORT_SECONDS = 0.5
 
 
 @on_the_datas_device
@@ -74,13 +60,13 @@ def solve_sdp_batch(
         if b is None or not isinstance(C, list | tuple) or not all(map(_is_pair, C)):
             raise InputError("give C, A and b; or a list of (C, A) pairs, and b")
     problems = Problems(C if as_blocks else [(C, A)], b, named=as_blocks, minimize=bool(minimize))
+    engine = engine_for(problems.sizes, problems.m, CPU.lanes)
 
-    def solve(engine: Backend) -> SDPBatchResult:
-        answers = Answers(problems)
-        reason = _follow(_work(engine, problems, answers, options, monitor), problems, monitor)
-        return answers.result(reason, engine.name, as_blocks=as_blocks)
+    def solve(on: Backend) -> SDPBatchResult:
+        batch = _SDPBatch(on, engine, problems, options)
+        return batch.answers.result(batch.run(monitor), on.name, as_blocks=as_blocks)
 
-    work = Work(_CALLS, operations=_OPERATIONS * problems.count * _step_work(problems))
+    work = batch_work(problems.count, engine)
     return run_on(choose_backend(backend, work=work, data=problems.home), solve)
 
 
@@ -88,85 +74,33 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2
 
 
-def _step_work(problems: Problems) -> int:
-    cubes, m = sum(n**3 if n > 0 else -n for n in problems.sizes), problems.m
-    return (2 * m + 15) * cubes + m * m * (problems.length + m) // 2
+class _SDPBatch(Batch):
+    def __init__(
+        self, backend: Backend, engine: Engine | None, problems: Problems, options: Options
+    ) -> None:
+        super().__init__(backend, engine, problems.count)
+        self._problems, self._options, self.answers = problems, options, Answers(problems)
 
+    def numbers_each(self) -> int:
+        problems = self._problems
+        return problems.length * (12 + 3 * problems.m * (not problems.shares_A)) + 8 * problems.m
 
-def _follow(
-    work: Iterator[tuple[int, int]], problems: Problems, monitor: Monitor[BatchProgress]
-) -> StopReason:
-    try:
-        with plain_interrupts():
-            for count, (done, deferred) in enumerate(work):
-                record = BatchProgress(
-                    iteration=count,
-                    done=done,
-                    deferred=deferred,
-                    total=problems.count,
-                    seconds=monitor.seconds,
-                )
-                if (reason := monitor.report(record)) and done < problems.count:
-                    return reason
-    except KeyboardInterrupt:
-        return StopReason.INTERRUPTED
-    return StopReason.CONVERGED
+    def solve_chunk(self, engine: Engine, start: int, end: int) -> Array:
+        chunk, options = self._problems.chunk(self.backend, start, end), self._options
+        found = solve_chunk(self.backend, engine, chunk, options.tol, options.max_iterations)
+        self.answers.store_chunk(start, found)
+        return self.answers.codes[start:end] > 0
 
-
-def _work(
-    engine: Backend, problems: Problems, answers: Answers, options: Options, monitor: Monitor[Any]
-) -> Iterator[tuple[int, int]]:
-    """From time to time, yields how many problems are done, and how many deferred."""
-    fits = room_for(problems.sizes, problems.m) <= engine.team_room
-    if fits and _step_work(problems) <= _MOST_WORK:
-        yield from _in_chunks(engine, problems, answers, options)
-    left, reported = np.flatnonzero(answers.codes == 0).tolist(), monitor.seconds
-    for count, index in enumerate(left, 1):
-        _solve_alone(problems, index, answers, replace(options, time_limit=monitor.seconds_left))
-        if (
-            count == len(left)
-            or monitor.out_of_time
-            or monitor.seconds > reported + _REPORT_SECONDS
-        ):
-            reported = monitor.seconds
-            yield problems.count - len(left) + count, len(left) - count
-
-
-def _in_chunks(
-    engine: Backend, problems: Problems, answers: Answers, options: Options
-) -> Iterator[tuple[int, int]]:
-    N, shape, deferred = problems.count, Shape.of(engine, problems.sizes, problems.m), 0
-    numbers = problems.length * (12 + 3 * problems.m * (not problems.shares_A)) + 8 * problems.m
-    threads = count_threads(engine.host_threads)
-    size = max(engine.lanes, engine.workspace_bytes() // (8 * _WORKSPACE_SHARE * numbers))
-    rounds = -(-N // (size * threads)) or 1
-    size = max(1, -(-N // (rounds * threads * engine.lanes))) * engine.lanes
-
-    def work(first: int, share: int, shares: int) -> None:
-        for start in range(first + share * size, min(first + threads * size, N), shares * size):
-            with np.errstate(all="ignore"):  # A NaN stays within its own problem.
-                chunk = problems.chunk(engine, start, min(start + size, N))
-                found = solve_chunk(engine, shape, chunk, options.tol, options.max_iterations)
-                answers.store_chunk(start, found)
-
-    for first in range(0, N, threads * size):
-        on_every_core(functools.partial(work, first), threads)
-        end = min(first + threads * size, N)
-        deferred += int((answers.codes[first:end] == 0).sum())
-        yield end - deferred, deferred
-
-
-def _solve_alone(problems: Problems, index: int, answers: Answers, options: Options) -> None:
-    try:
-        problem = problems.single(index)
-    except InputError as error:
-        if "finite" not in str(error):
-            raise InputError(f"problem {index}: {error}") from None
-        return answers.refuse(index, f"The data is not finite: {error}.")
-    # A small problem by itself is for the CPU, wherever the batch ran.
-    is_small = _step_work(problems) <= _MOST_WORK
-    result = solve_with(problem, replace(options, backend="cpu") if is_small else options)[0]
-    answers.store(index, result)
-    if result.stop_reason is StopReason.INTERRUPTED:
-        raise KeyboardInterrupt
-    return None
+    def solve_alone(self, index: int, seconds: float) -> StopReason | None:
+        try:
+            problem = self._problems.single(index)
+        except InputError as error:
+            if "finite" not in str(error):
+                raise InputError(f"problem {index}: {error}") from None
+            self.answers.refuse(index, f"The data is not finite: {error}.")
+            return None
+        # A small problem by itself is for the CPU, wherever the batch ran.
+        backend = "cpu" if self.engine else self._options.backend
+        result = solve_with(problem, replace(self._options, time_limit=seconds, backend=backend))[0]
+        self.answers.store(index, result)
+        return result.stop_reason

@@ -12,11 +12,14 @@ import scipy.sparse
 from gpuipm import gallery, lazy
 from gpuipm.backend import CPU
 from gpuipm.backend.cpu import symbolic
+from gpuipm.backend.cpu.cache import files
 from gpuipm.backend.cpu.cache.folders import compiling_in_silence, writable_folder
 from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.backend.cpu.fusing.calls import compile_fused
+from gpuipm.backend.cpu.teams.calls import compile_team
 from gpuipm.backend.fused import Fused
 from gpuipm.backend.structures import Csr
+from gpuipm.backend.teams import Team
 from gpuipm.cli import common
 from gpuipm.discrepancy.methods.sparse_search import sparse_search
 from gpuipm.errors import InputError
@@ -32,7 +35,6 @@ from gpuipm.sdp.solve import solve_sdp
 SUMMARY = "compile every loop for the CPU now, so that no later call has to"
 
 _sharing = lazy.module("gpuipm.backend.cpu.lanes.sharing")
-_store = lazy.module("gpuipm.backend.cpu.cache.store")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +51,7 @@ def run(options: argparse.Namespace) -> int:
             if not options.quiet:
                 print(f"compiling {name}", file=sys.stderr, flush=True)
             job()
-            if _store.unsaved:
+            if files.unsaved:
                 raise InputError(f"the compiled loops cannot be saved: {advice}")
     folder, seconds = writable_folder(), time.perf_counter() - start
     if options.json:
@@ -72,6 +74,8 @@ def _fixed_signatures() -> None:
         lazy.load(f"gpuipm.backend.cpu.lanes.{name}")
     for function in members_of_kind(Fused):
         compile_fused(function)
+    for team in members_of_kind(Team):
+        compile_team(team)
     for loop in members_of_kind(_sharing.Shared):
         loop.compile()
 
@@ -98,8 +102,7 @@ def _semidefinite_programs() -> None:
     scan_entries(b"1 1 1 1 1.5\n")
     lovasz_theta(_ring(150, 1, 7, 20, 45), backend="cpu", method="primal-dual")
     max_cut(_ring(600, 1, 2), backend="cpu", method="low-rank", tol=0.01)
-    for _ in range(4):  # The fourth takes compiled steps.
-        solve_sdp(SDP([[2, 1], [1, 2]], [np.eye(2)], [1]), backend="cpu")
+    solve_sdp(SDP([[2, 1], [1, 2]], [np.eye(2)], [1]), backend="cpu")
 
 
 def _flows() -> None:

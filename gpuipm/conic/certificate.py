@@ -18,18 +18,20 @@ A rough ray shows only that any solution is large, and solutions often are. So a
 but for rounding: in each entry of M w beside that entry's own terms, and in each cone.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from gpuipm.algebra import dot, largest, lowest_eigenvalues, negativities
-from gpuipm.backend.arrays import Array
+from gpuipm.algebra import dot, lowest_eigenvalues, negativities
+from gpuipm.backend.arrays import Array, array_module, to_module
 from gpuipm.conic.cones import RowLayout, matrices
-from gpuipm.conic.program import Program
+from gpuipm.conic.program import Errors, Program
 from gpuipm.sdp.certificate.membership import second_order_depths, triple_shortfalls
 from gpuipm.sdp.certificate.own_terms import ROUNDING, floors, own_errors
+from gpuipm.sdp.data.columns import EXPONENTIAL
 
 #: A ray may miss by this share of its own terms; and must fall by ten times that share of its own.
 RAY_ROUNDING = 1e-13
@@ -38,81 +40,72 @@ _PLAIN_MISS = 1e-3
 
 
 def depths(layout: RowLayout, v: Array, *, dual: bool, inside_too: bool = False) -> Array:
-    """For each cone, or its dual: minus how far v is outside it.
+    """For each cone, or its dual: minus how far v is outside it. The rows are the last axis.
 
     With `inside_too`, a symmetric cone gets how far v is inside it, where it is.
     """
-    cones, rows, numbers = layout.cones, layout.rows, layout.numbers
-    out = np.empty(len(layout.lengths))
-    out[numbers["zero"]] = 0.0 if dual else -abs(v[rows["zero"]])
-    out[numbers["nonnegative"]] = v[rows["nonnegative"]]
+    xp, cones, rows, numbers = array_module(v), layout.cones, layout.rows, layout.numbers
+    flat = v.reshape(count := math.prod(v.shape[:-1]), layout.count)
+    out = xp.empty((count, len(layout.lengths)))
+    out[:, numbers["zero"]] = 0.0 if dual else -abs(flat[:, rows["zero"]])
+    out[:, numbers["nonnegative"]] = flat[:, rows["nonnegative"]]
     if cones.second_order:
-        lengths = layout.lengths[numbers["second_order"]]
-        out[numbers["second_order"]] = second_order_depths(v[rows["second_order"]], lengths)
+        lengths = np.tile(layout.lengths[numbers["second_order"]], count)
+        found = second_order_depths(flat[:, rows["second_order"]].reshape(-1), lengths)
+        out[:, numbers["second_order"]] = found.reshape(count, -1)
     for members, places in layout.matrix_rows():
-        stack = matrices(v, places)
-        out[members] = lowest_eigenvalues(stack) if inside_too else -negativities(stack)
-    if len(layout.triple_parameters):
-        triples = v[rows["exponential"].start :].reshape(-1, 3)
-        shortfalls = triple_shortfalls(triples, layout.triple_parameters, dual=dual)
-        out[numbers["exponential"].start :] = -shortfalls
-    return out if inside_too else np.minimum(out, 0.0)
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Those of each cone and of each variable, by their own terms; and the relative gap."""
-
-    of_cones: Array
-    of_multipliers: Array
-    of_variables: Array
-    gap: float
-
-    @property
-    def summary(self) -> tuple[float, float, float]:
-        """The largest on the primal side, that on the dual side, and the gap."""
-        dual = max(largest(self.of_multipliers), largest(self.of_variables))
-        return largest(self.of_cones), dual, self.gap
+        stack = matrices(flat, places).reshape(-1, *places.shape[1:])
+        found = lowest_eigenvalues(stack) if inside_too else -negativities(stack)
+        out[:, to_module(xp, members)] = found.reshape(count, -1)
+    for kind, parameters in (
+        ("exponential", [EXPONENTIAL] * cones.exponential),
+        ("power", cones.power),
+    ):
+        if parameters:
+            triples = flat[:, rows[kind]].reshape(-1, 3)
+            found = triple_shortfalls(triples, np.tile(parameters, count), dual=dual)
+            out[:, numbers[kind]] = -found.reshape(count, -1)
+    out = out.reshape(*v.shape[:-1], len(layout.lengths))
+    return out if inside_too else xp.minimum(out, 0.0)
 
 
 @np.errstate(all="ignore")
-def solution_errors(program: Program, x: Array, z: Array) -> Errors:
-    """How far x and z are from a solution."""
-    layout, A, sizes, P = program.layout, program.A, program.sizes, program.P
-    has_bound = program.b < np.inf
-    b = np.where(has_bound, program.b, 0.0)
-    s = np.where(has_bound, b - A @ x, 0.0)
-    of_cones = own_errors(
-        -depths(layout, s, dual=False),
-        layout.largest(sizes @ np.ones(len(x))),
-        layout.largest(abs(b)),
-        layout.largest(sizes @ abs(x)),
-    )
-    z_sizes = layout.largest(abs(z))
-    z_misses = layout.largest(np.where(has_bound, 0.0, abs(z))) - depths(layout, z, dual=True)
-    of_multipliers = own_errors(z_misses, np.ones(1), np.zeros(1), z_sizes)
+def solution_errors(program: Any, x: Array, z: Array) -> Errors:
+    """How far x and z are from a solution: of a `Program`, or of each of some `Programs`."""
+    xp, layout, has_bound = array_module(x), program.layout, program.b < np.inf
+    (image, row_terms), (push, push_terms) = program.times(x), program.adjoint(z)
+    (pull, pull_terms), (in_rows, in_columns) = program.curvature(x), program.coefficients()
+    b, slacks = xp.where(has_bound, program.b, 0.0), program.b - image
+    s, r = xp.where(has_bound, slacks, 0.0), pull + program.q + push
 
-    r = program.pull(x) + program.q + A.T @ z
-    coefficients, terms = sizes.T @ (1.0 * has_bound), sizes.T @ abs(z)
-    if P is not None:
-        coefficients, terms = coefficients + abs(P) @ np.ones(len(x)), terms + abs(P) @ abs(x)
-    of_variables = own_errors(abs(r), coefficients, abs(program.q), terms)
+    misses = -depths(layout, s, dual=False)
+    coefficients, constants, terms = map(layout.largest, (in_rows, abs(b), row_terms))
+    of_cones = own_errors(misses, coefficients, constants, terms)
+    is_plain = misses + ROUNDING * terms > _PLAIN_MISS * (floors(coefficients) + constants)
+    z_misses = layout.largest(xp.where(has_bound, 0.0, abs(z))) - depths(layout, z, dual=True)
+    of_multipliers = own_errors(z_misses, xp.ones(1), xp.zeros(1), layout.largest(abs(z)))
+    of_variables = own_errors(abs(r), in_columns, abs(program.q), push_terms + pull_terms)
 
-    gap, whole = abs(layout.total(z * s)).sum() + dot(abs(r), abs(x)), program.objective(x)
+    half, offset = (x * pull).sum(axis=-1) / 2, program.offset
+    value = (program.q * x).sum(axis=-1) + half
+    gap = abs(layout.total(z * s)).sum(axis=-1) + abs(r * x).sum(axis=-1)
     # The objective's terms cancel its constant only up to their rounding.
-    beside_whole = (gap - ROUNDING * abs(program.offset)) / (1 + abs(whole))
-    gap = float(max(gap / (1 + abs(whole - program.offset)), beside_whole))
-    return Errors(of_cones, of_multipliers, of_variables, gap if gap < np.inf else np.inf)
+    gap = xp.maximum(
+        gap / (1 + abs(value)), (gap - ROUNDING * abs(offset)) / (1 + abs(value + offset))
+    )
+    dual = xp.maximum(_largest(of_multipliers), _largest(of_variables))
+    largest = xp.stack([_largest(of_cones), dual, xp.where(gap < np.inf, gap, np.inf)], axis=-1)
+    slacks[..., layout.rows["zero"]] = 0.0
+    is_excused = (is_plain & (layout.largest(program.b) < np.inf)).any(axis=-1)
+    bound = offset - half - (b * z).sum(axis=-1)
+    return Errors(
+        of_cones, of_multipliers, of_variables, largest, is_excused, value + offset, bound, slacks
+    )
 
 
-@np.errstate(all="ignore")
-def is_excused_by_size(program: Program, x: Array) -> bool:
-    """Whether some cone is plainly missed, or could be unseen, and passes only as x is huge."""
-    layout, sizes, b = program.layout, program.sizes, program.b
-    misses = -depths(layout, np.where(b < np.inf, b - program.A @ x, 0.0), dual=False)
-    misses += ROUNDING * layout.largest(sizes @ abs(x))
-    data = floors(layout.largest(sizes @ np.ones(len(x)))) + layout.largest(abs(b))
-    return bool((misses > _PLAIN_MISS * data).any())
+def _largest(errors: Array) -> Array:
+    xp = array_module(errors)
+    return xp.maximum(errors.max(axis=-1), 0.0) if errors.shape[-1] else xp.zeros(errors.shape[:-1])
 
 
 @dataclass(frozen=True)

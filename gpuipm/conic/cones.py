@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.backend.arrays import Array, array_module, distinct, to_module
 from gpuipm.errors import InputError
 from gpuipm.options import check_count
 from gpuipm.pickling import Stored
@@ -109,13 +109,24 @@ class RowLayout:
         return np.append(np.full(self.cones.exponential, EXPONENTIAL), self.cones.power)
 
     def largest(self, values: Array) -> Array:
-        """For each cone, the largest of its rows' values."""
-        is_flat = len(self.lengths) == self.count
-        return values if is_flat else np.maximum.reduceat(values, self.starts)
+        """For each cone, the largest of its rows' values, which lie along the last axis."""
+        return self._by_cone(values, "max", np.maximum)
 
     def total(self, values: Array) -> Array:
         """For each cone, the sum of its rows' values."""
-        return values if len(self.lengths) == self.count else np.add.reduceat(values, self.starts)
+        return self._by_cone(values, "sum", np.add)
+
+    def _by_cone(self, values: Array, name: str, operation: np.ufunc) -> Array:
+        if len(self.lengths) == self.count:
+            return values
+        if (xp := array_module(values)) is np and values.size == self.count:
+            return operation.reduceat(values, self.starts, axis=-1)
+        out = values.take(to_module(xp, self.starts), axis=-1)
+        for length in distinct(self.lengths[self.lengths > 1]).tolist():
+            members = np.flatnonzero(self.lengths == length)
+            rows = to_module(xp, self.starts[members] + np.arange(length)[:, None])
+            out[..., to_module(xp, members)] = getattr(values.take(rows, axis=-1), name)(axis=-2)
+        return out
 
     def triples(self, values: Array, kind: str) -> Array:
         """A view of the exponential or the power cones' values, with a row for each."""
@@ -160,4 +171,5 @@ def entry_at(places: Array) -> tuple[Array, Array]:
 
 def matrices(values: Array, rows: Array) -> Array:
     """The stack whose entries lie in these rows, as `RowLayout.matrix_rows` gives them."""
-    return values[rows] * np.where(np.eye(rows.shape[-1], dtype=bool), 1.0, math.sqrt(0.5))
+    xp, weights = array_module(values), np.where(np.eye(rows.shape[-1]) > 0, 1.0, math.sqrt(0.5))
+    return values.take(to_module(xp, rows), axis=-1) * to_module(xp, weights)

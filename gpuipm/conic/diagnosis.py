@@ -44,7 +44,7 @@ def diagnose(program: Program, found: Judgement, reason: StopReason) -> str:
 
 
 def _worst(program: Program, found: Judgement) -> str:
-    errors = solution_errors(program, found.candidate.x, found.candidate.z)
+    errors = found.details or solution_errors(program, found.candidate.x, found.candidate.z)
     (primal, dual, gap), layout = errors.summary, program.layout
     if gap >= max(primal, dual):
         return "the gap between the objective and its bound"

@@ -12,7 +12,7 @@ from gpuipm.algebra import is_definite
 from gpuipm.backend.arrays import Array, array_module, is_sparse, to_host
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.cones import Cones, RowLayout, rows_by_kind
-from gpuipm.conic.program import Program
+from gpuipm.conic.program import Given, Program
 from gpuipm.errors import InputError
 from gpuipm.inputs import (
     as_numbers,
@@ -27,7 +27,7 @@ from gpuipm.pickling import Stored
 _solvers = lazy.module("scipy.sparse.linalg")
 
 #: P counts as semidefinite if rounding its entries to six digits can explain any shortfall.
-_ROUNDED = 5e-6
+ROUNDED = 5e-6
 #: P is factorised as a dense matrix up to this order, or from this fill.
 _DENSE_ORDER, _DENSE_FILL = 300, 0.05
 #: What converting a program and its answer takes for each row.
@@ -87,8 +87,7 @@ class ConeProgram(Stored):
         require_finite(self.q, "q")
         self.P = None if P is None else _matrix(P, "P", (n, n), "q")
         if self.P is not None:
-            _check_symmetric(self.P, rounding_level(P.dtype))
-            _check_semidefinite(self.P)
+            check_quadratic(self.P, rounding_level(P.dtype))
 
     def __repr__(self) -> str:
         counts = {kind: getattr(self.cones, kind) for kind in rows_by_kind(self.cones)}
@@ -101,18 +100,20 @@ class ConeProgram(Stored):
         return f"ConeProgram(variables={len(self.q)}, rows={len(self.b)}{listed}{quadratic})"
 
 
-def program_of(problem: ConeProgram) -> Program:
+def given_of(problem: ConeProgram) -> Given:
     """Its data, for the package's own use. Its attributes may have been changed since."""
-    return checked_program(
-        problem.q, problem.A, problem.b, problem.cones, problem.P, problem.offset
-    )
+    if not isinstance(problem, ConeProgram):
+        raise InputError(
+            "problem must be a ConeProgram, from gpuipm.ConeProgram or gpuipm.read_cbf, "
+            f"not {type(problem).__name__}"
+        )
+    return as_given(problem.q, problem.A, problem.b, problem.cones, problem.P, problem.offset)
 
 
-def checked_program(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: float) -> Program:
+def as_given(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: float) -> Given:
     """From host arrays and SciPy matrices, of which P is known to be semidefinite."""
     require_room(len(b))
-    A = _without_zeros(A)
-    P = None if P is None or not P.count_nonzero() else _without_zeros((P + P.T) / 2)
+    A, P = _compressed(A), None if P is None else _compressed(P)
     if A.shape != (len(b), len(q)):
         raise InputError(f"A has shape {A.shape}, but b and q call for {len(b), len(q)}")
     _check_rows(b, cones)
@@ -120,7 +121,22 @@ def checked_program(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: fl
     for name, matrix in (("A", A), ("P", P)):
         if matrix is not None and not np.isfinite(matrix.data).all():
             finite_triplets(matrix, name)
-    return Program(q, A, b, RowLayout(cones), P, _number(offset))
+    return Given(q, A, b, cones, P, _number(offset))
+
+
+def _compressed(matrix: Any) -> Any:
+    if getattr(matrix, "format", "") in ("csr", "csc") and matrix.has_canonical_format:
+        return matrix
+    copy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    return copy
+
+
+def program_of(given: Given) -> Program:
+    """With no stored zeros, and a P that is exactly symmetric."""
+    q, A, b, cones, P, offset = given
+    P = None if P is None or not P.count_nonzero() else _without_zeros((P + P.T) / 2)
+    return Program(q, _without_zeros(A), b, RowLayout(cones), P, offset)
 
 
 def require_room(rows: int) -> None:
@@ -130,7 +146,6 @@ def require_room(rows: int) -> None:
 
 def _without_zeros(matrix: Any) -> Any:
     copy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
-    copy.sum_duplicates()
     copy.eliminate_zeros()
     return copy
 
@@ -174,11 +189,13 @@ def _check_rows(b: Array, cones: Cones) -> None:
             raise InputError(f"b[{row}] is {b[row]}: it must be finite, or +inf in an inequality")
 
 
-def _check_symmetric(P: Any, level: float) -> None:
+def check_quadratic(P: Any, level: float) -> None:
+    """That it is semidefinite, and symmetric to within this share of its largest entry."""
     skew = (P - P.T).tocoo()
     if skew.nnz and abs(skew.data).max() > level * abs(P.data).max():
         worst = int(abs(skew.data).argmax())
         raise asymmetry_error("P", int(skew.row[worst]), int(skew.col[worst]), skew.data[worst])
+    _check_semidefinite(P)
 
 
 def _check_semidefinite(P: Any) -> None:
@@ -194,7 +211,7 @@ def _check_semidefinite(P: Any) -> None:
     used = np.flatnonzero(np.diff(P.indptr) > (diagonal != 0))
     units = scipy.sparse.diags_array(1 / np.sqrt(np.maximum(diagonal[used], dust)))
     scaled = units @ P[used][:, used] @ units
-    shifted = scaled + scipy.sparse.diags_array(_ROUNDED * (1 + abs(scaled).sum(axis=1)))
+    shifted = scaled + scipy.sparse.diags_array(ROUNDED * (1 + abs(scaled).sum(axis=1)))
     if not _has_cholesky_factor(shifted):
         raise InputError(f"P is not positive semidefinite: it has a negative eigenvalue, {advice}")
 

@@ -2,14 +2,33 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuipm.algebra import dot
 from gpuipm.backend.arrays import Array
-from gpuipm.conic.cones import RowLayout
+from gpuipm.conic.cones import Cones, RowLayout
 from gpuipm.sdp.result import SDPStatus
+
+
+class Given(NamedTuple):
+    """A caller's checked data, on the host, as it came.
+
+    A and P are SciPy's, in CSR or CSC form with no entry repeated, and may store zeros.
+    """
+
+    q: Array
+    A: Any
+    b: Array
+    cones: Cones
+    P: Any
+    offset: float
+
+    @property
+    def entries(self) -> int:
+        """How many A and P store."""
+        return int(self.A.nnz + (0 if self.P is None else self.P.nnz))
 
 
 @dataclass(frozen=True)
@@ -36,6 +55,23 @@ class Program:
     def pull(self, x: Array) -> Array:
         """P x."""
         return np.zeros(len(x)) if self.P is None else self.P @ x
+
+    def times(self, x: Array) -> tuple[Array, Array]:
+        """A x and |A| |x|."""
+        return self.A @ x, self.sizes @ abs(x)
+
+    def adjoint(self, z: Array) -> tuple[Array, Array]:
+        """A'z and |A|'|z|."""
+        return self.A.T @ z, self.sizes.T @ abs(z)
+
+    def curvature(self, x: Array) -> tuple[Array, Array]:
+        """P x and |P| |x|."""
+        return self.pull(x), np.zeros(len(x)) if self.P is None else abs(self.P) @ abs(x)
+
+    def coefficients(self) -> tuple[Array, Array]:
+        """The sum of the coefficients' sizes in each row, and in each column of A and P."""
+        ones = np.ones(len(self.q))
+        return self.sizes @ ones, self.sizes.T @ (1.0 * (self.b < np.inf)) + self.curvature(ones)[1]
 
     def objective(self, x: Array) -> float:
         """x'P x / 2 + q'x + offset."""
@@ -67,12 +103,48 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Errors:
+    """What the certificate finds of a point. For several programs, each array has them first."""
+
+    #: By their own terms.
+    of_cones: Array
+    of_multipliers: Array
+    of_variables: Array
+    #: The largest on the primal side, that on the dual side, and the relative gap.
+    largest: Array
+    #: Whether some cone is plainly missed, or could be unseen, and passes only as x is huge.
+    is_excused: Array
+    objective: Array
+    dual_objective: Array
+    #: b - A x, with zero for an equality.
+    s: Array
+
+    @cached_property
+    def summary(self) -> tuple[float, float, float]:
+        """`largest`, for one program."""
+        primal, dual, gap = self.largest.ravel().tolist()
+        return primal, dual, gap
+
+
+@dataclass(frozen=True)
 class Judgement:
     """A candidate, and what it proves. A ray that does not hold is "unknown"."""
 
     candidate: Candidate
     status: SDPStatus
-    errors: tuple[float, float, float] = (np.inf, np.inf, np.inf)
+    #: None for a ray.
+    details: Errors | None = None
+
+    @property
+    def errors(self) -> tuple[float, float, float]:
+        """As `Errors.summary`."""
+        return self.details.summary if self.details else (np.inf, np.inf, np.inf)
+
+    @property
+    def is_excused(self) -> bool:
+        """Whether it is a point whose errors are small only as it is huge."""
+        is_point = self.status in (SDPStatus.OPTIMAL, SDPStatus.NEAR_OPTIMAL)
+        return is_point and self.details is not None and bool(self.details.is_excused.any())
 
     @property
     def error(self) -> float:

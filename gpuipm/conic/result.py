@@ -1,8 +1,12 @@
-"""What `solve_conic` returns."""
+"""What `solve_conic` and `ConeSolver` return."""
 
+import operator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from gpuipm.backend import Array
+from gpuipm.engine.batches import remarks, tally
 from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason
 from gpuipm.sdp.result import SDPIteration, SDPStatus
@@ -52,3 +56,53 @@ class ConeResult(Stored):
             f"error={max(self.errors):.1e}, iterations={self.iterations}, "
             f"method='{self.method}', backend='{self.backend}')"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConeBatchResult(Stored):
+    """The answers to N programs. `result[i]` is one of them, as a `ConeResult`.
+
+    Each array has N as its first axis, and means what `ConeResult`'s attribute of its name does.
+
+    Attributes:
+        status: On the host. A program that was not reached, or has a NaN, is "unknown".
+        objective, dual_objective, errors, x, s, z, iterations: Where the data lived.
+        stop_reason: "converged" if every program was tried, and otherwise why not.
+        backend: "cpu" or "cuda".
+    """
+
+    status: Array
+    objective: Array
+    dual_objective: Array
+    errors: Array
+    x: Array
+    s: Array
+    z: Array
+    iterations: Array
+    stop_reason: StopReason
+    backend: str
+    #: Private: for programs that were solved alone, the attributes that are not the usual ones.
+    notes: dict[int, dict[str, Any]]
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __iter__(self) -> Iterator[ConeResult]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: int) -> ConeResult:
+        i = range(len(self))[operator.index(index)]
+        own = remarks(self, i, "compiled") | {
+            name: getattr(self, name)[i] for name in ("status", "x", "s", "z")
+        }
+        return ConeResult(
+            objective=float(self.objective[i]),
+            dual_objective=float(self.dual_objective[i]),
+            errors=tuple(self.errors[i].tolist()),
+            iterations=int(self.iterations[i]),
+            history=(),
+            **own,
+        )
+
+    def __repr__(self) -> str:
+        return f"ConeBatchResult({tally(self.status)}backend='{self.backend}')"

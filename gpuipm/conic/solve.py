@@ -1,38 +1,43 @@
 """`solve_conic`: try versions of a program until an answer passes on the caller's data."""
 
-from collections.abc import Callable, Iterator
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from gpuipm.algebra import dot
 from gpuipm.backend import Array
-from gpuipm.backend.selection import home_of, on_the_datas_device
-from gpuipm.conic.certificate import RayConditions, is_excused_by_size, solution_errors
+from gpuipm.backend.selection import check_backend, home_of, on_the_datas_device
+from gpuipm.conic.certificate import RayConditions, solution_errors
+from gpuipm.conic.compiled.programs import Analysed
+from gpuipm.conic.compiled.single import solve_alone
 from gpuipm.conic.diagnosis import diagnose
 from gpuipm.conic.loose import Guesses
 from gpuipm.conic.lowering.solve import Lowered
-from gpuipm.conic.problem import ConeProgram, program_of
-from gpuipm.conic.program import Candidate, Judgement, Program
+from gpuipm.conic.problem import ConeProgram, given_of, program_of
+from gpuipm.conic.program import Candidate, Given, Judgement, Program
 from gpuipm.conic.rays import sharpened
 from gpuipm.conic.result import ConeResult
 from gpuipm.conic.scaling import Scaling
+from gpuipm.engine.run import may_suit
 from gpuipm.errors import InputError, TooLargeError
 from gpuipm.progress import Monitor, StopReason
-from gpuipm.sdp import small
 from gpuipm.sdp.certificate.points import status_of
 from gpuipm.sdp.options import DEFAULT_TOL, Options
 from gpuipm.sdp.result import SDPIteration, SDPResult, SDPStatus
+from gpuipm.sdp.small import method_name
 
 #: Variables are good to about the root of the tolerance, and modellers read them. So where
 #: iterations are cheap and the tolerance is the usual one, the methods aim for this.
 FINE_TOL = 1e-10
-#: With compiled steps of at most this many operations, reducing a program costs more than it saves.
-_TINY = 5e6
 #: The unreduced form is tried if it has at most this many times the constraints, plus a few.
 _GROWTH, _FEW = 4, 1000
-_POINTS = SDPStatus.OPTIMAL, SDPStatus.NEAR_OPTIMAL
+
+_Answer = tuple[Judgement, SDPResult | None]
 
 
 @on_the_datas_device
@@ -65,30 +70,40 @@ def solve_conic(
         InputError: An option is invalid, or the solve cannot fit in memory.
         BackendError: CUDA was asked for, and is missing or out of memory.
     """
-    if not isinstance(problem, ConeProgram):
-        raise InputError(
-            "problem must be a ConeProgram, from gpuipm.ConeProgram or gpuipm.read_cbf, "
-            f"not {type(problem).__name__}"
-        )
+    given = given_of(problem)
     options = Options(
         method=method, tol=tol, presolve=presolve, max_iterations=max_iterations,
         time_limit=time_limit, backend=backend, verbose=verbose, callback=callback,
         delta=delta, radius=radius, aim=FINE_TOL if tol == DEFAULT_TOL else None,
     )  # fmt: skip
-    return Solve(options, problem.home).result(program_of(problem))
+    return Solve(options, problem.home).result(given)
+
+
+OPTIONS = sorted(set(inspect.signature(solve_conic).parameters) - {"problem"})
+
+
+def options_of(given: Mapping[str, Any]) -> Options:
+    """From keywords of `solve_conic`. With no tolerance given, the methods aim for a finer one."""
+    if unknown := sorted(set(given) - set(OPTIONS)):
+        raise InputError(f"there is no option {unknown[0]!r}; there are {', '.join(OPTIONS)}")
+    return Options(**given, aim=None if "tol" in given else FINE_TOL)
 
 
 class Solve:
     """One call. All the solves that it makes share one history, and one set of limits.
 
     Attributes:
-        sdp_result: That of the SDP whose answer was returned.
+        analysed: The engine's analysis of the pattern, if one was given or made. A caller that
+            passes it to the next call spares that the work.
+        sdp_result: That of the SDP whose answer was returned; or None, if it was the engine's.
     """
 
-    sdp_result: SDPResult
+    sdp_result: SDPResult | None = None
 
-    def __init__(self, options: Options, home: Array | None = None) -> None:
-        self._options, self._home = options, home
+    def __init__(
+        self, options: Options, home: Array | None = None, analysed: Analysed | None = None
+    ) -> None:
+        self._options, self._home, self.analysed = options, home, analysed
         self._monitor = Monitor[SDPIteration](
             verbose=options.verbose,
             callback=options.callback,
@@ -98,23 +113,60 @@ class Solve:
         #: Why no more may be tried, once that is so.
         self._limit: StopReason | None = None
 
-    def result(self, program: Program) -> ConeResult:
-        """Solve it.
+    @np.errstate(all="ignore")
+    def result(self, given: Given, *, is_repeated: bool = False) -> ConeResult:
+        """Solve it. A program that `is_repeated`, with other values, is worth the engine's compiling.
 
         An improving ray proves it unbounded only beside a feasible point. A huge solution may be
         feasible only thanks to rounding. In both cases the constraints are solved by themselves.
         """
-        with np.errstate(all="ignore"):
-            found, diagnosis = self._with_guesses(program), ""
-            if found.status is SDPStatus.DUAL_INFEASIBLE:
-                found, diagnosis = self._with_a_feasible_point(program, found)
-            elif found.status in _POINTS and is_excused_by_size(program, found.candidate.x):
-                other = self._feasibility(program)
-                found = other if other.status is SDPStatus.PRIMAL_INFEASIBLE else found
-            reason = StopReason.CONVERGED if found.is_proof else self._limit or StopReason.STALLED
-            return self._result(
-                program, found, reason, diagnosis or diagnose(program, found, reason)
+        program, diagnosis = functools.cache(lambda: program_of(given)), ""
+        found = self._by_engine(given, program, is_repeated=is_repeated)
+        if found is None or not (found.is_proof or self._is_stopped()):
+            first = found and (found, None)
+            found, self.sdp_result = self._better(
+                first, (self._with_guesses(program()), self.sdp_result)
             )
+        if found.status is SDPStatus.DUAL_INFEASIBLE:
+            found, diagnosis = self._with_a_feasible_point(program(), found)
+        elif found.is_excused:
+            other = self._feasibility(program())
+            found = other if other.status is SDPStatus.PRIMAL_INFEASIBLE else found
+        if found.is_proof:
+            return self._result(found, StopReason.CONVERGED, "")
+        reason = self._limit or StopReason.STALLED
+        if found.details is None:  # It is a ray that does not hold.
+            point = Candidate(found.candidate.x, found.candidate.z)
+            found = replace(_judge(program(), point, self._options.tol), status=SDPStatus.UNKNOWN)
+        return self._result(found, reason, diagnosis or diagnose(program(), found, reason))
+
+    def _by_engine(
+        self, given: Given, program: Callable[[], Program], *, is_repeated: bool
+    ) -> Judgement | None:
+        """None if it is not for the engine. Unasked, that takes only what is repeated or tiny."""
+        options, (m, n) = self._options, given.A.shape
+        only_tiny = options.method == "auto" and not (is_repeated or self.analysed)
+        kind = check_backend(options.backend)[0]
+        if (
+            options.method not in ("auto", "compiled")
+            or kind == "cuda"
+            or (only_tiny and not options.presolve)
+        ):
+            return None
+        if not (self.analysed and self.analysed.fits(given)):
+            if not may_suit(given.cones, m + n, given.entries, 1, only_tiny):
+                return None
+            self.analysed = Analysed(given, only_tiny=only_tiny)
+        if not (self.analysed.engine and self.analysed.engine.suits_one):
+            return None
+        found, self._limit = solve_alone(
+            self.analysed,
+            given,
+            options,
+            self._monitor,
+            lambda ray: _judge(program(), ray, options.tol),
+        )
+        return found
 
     def _with_a_feasible_point(self, program: Program, ray: Judgement) -> tuple[Judgement, str]:
         """The ray, if there is such a point; or else a proof that there is none, or a diagnosis."""
@@ -122,7 +174,7 @@ class Solve:
         if found.status is SDPStatus.PRIMAL_INFEASIBLE:
             return found, ""
         is_near = found.errors[0] <= self._options.tol
-        if found.is_proof or (is_near and not is_excused_by_size(program, found.candidate.x)):
+        if found.is_proof or (is_near and found.details and not found.details.is_excused):
             return ray, ""
         point = _judge(program, Candidate(found.candidate.x, z), self._options.tol)
         advice = diagnose(_without_objective(program), found, self._limit or StopReason.STALLED)
@@ -137,8 +189,7 @@ class Solve:
         found = _judge(search, Candidate(search.q, np.zeros(len(search.b))), self._options.tol)
         if not found.is_proof and not self._is_stopped():
             found = self._with_guesses(search)
-        is_huge = found.status in _POINTS and is_excused_by_size(search, found.candidate.x)
-        if is_huge and not self._is_stopped():
+        if found.is_excused and not self._is_stopped():
             squares = scipy.sparse.eye_array(len(search.q), format="csr")
             found = self._with_guesses(replace(search, P=squares))
         if found.status is not SDPStatus.PRIMAL_INFEASIBLE:
@@ -176,9 +227,7 @@ class Solve:
         return found
 
     @staticmethod
-    def _better(
-        old: tuple[Judgement, SDPResult] | None, new: tuple[Judgement, SDPResult]
-    ) -> tuple[Judgement, SDPResult]:
+    def _better(old: _Answer | None, new: _Answer) -> _Answer:
         return new if old is None or new[0].is_proof or new[0].error < old[0].error else old
 
     def _versions(self, program: Program) -> Iterator[tuple[Lowered, Scaling | None]]:
@@ -188,10 +237,6 @@ class Solve:
             not cones.semidefinite
         ):  # The sparse Newton system gains less from presolve than it costs.
             yield Lowered(scaling.program, reduced=False, smaller=True, presolve=False), scaling
-        elif (len(program.b) + n) * n * n <= _TINY and small.are_in_use():
-            whole = Lowered(scaling.program, reduced=False, smaller=False)
-            if small.suits(whole.form, self._options):
-                yield whole, scaling
         yield (first := Lowered(scaling.program, reduced=True, smaller=True)), scaling
         if first.is_changed and n <= _GROWTH * len(first.form.b) + _FEW:
             yield Lowered(scaling.program, reduced=False, smaller=False), scaling
@@ -232,19 +277,20 @@ class Solve:
             self._limit = StopReason.TIME_LIMIT
         return self._limit is not None
 
-    def _result(
-        self, program: Program, found: Judgement, reason: StopReason, diagnosis: str
-    ) -> ConeResult:
-        x, z, put = found.candidate.x, found.candidate.z, home_of(self._home).put
-        if found.status is SDPStatus.PRIMAL_INFEASIBLE:
+    def _result(self, found: Judgement, reason: StopReason, diagnosis: str) -> ConeResult:
+        x, z, put, own = (
+            found.candidate.x,
+            found.candidate.z,
+            home_of(self._home).put,
+            self.sdp_result,
+        )
+        if found.details is not None:
+            s = found.details.s.reshape(-1)
+            objectives = found.details.objective.item(), found.details.dual_objective.item()
+        elif found.status is SDPStatus.PRIMAL_INFEASIBLE:
             s, objectives = np.zeros(len(z)), (np.inf, np.inf)
-        elif found.status is SDPStatus.DUAL_INFEASIBLE:
-            s, objectives = np.array(found.candidate.s), (-np.inf, -np.inf)
         else:
-            s, b = program.b - program.A @ x, np.where(z == 0, 0.0, program.b)
-            bound = program.offset - dot(x, program.pull(x)) / 2 - dot(b, z)
-            objectives = program.objective(x), bound
-        s[program.layout.rows["zero"]] = 0.0
+            s, objectives = np.array(found.candidate.s), (-np.inf, -np.inf)
         return ConeResult(
             status=found.status,
             stop_reason=reason,
@@ -254,8 +300,8 @@ class Solve:
             x=put(x),
             s=put(s),
             z=put(z),
-            method=self.sdp_result.method,
-            backend=self.sdp_result.backend,
+            method=own.method if own else method_name(self._options),
+            backend=own.backend if own else "cpu",
             iterations=self._monitor.iterations,
             history=tuple(self._monitor.history),
             diagnosis=diagnosis,
@@ -272,8 +318,8 @@ def _judge(
     """What a candidate proves. A ray is first made exact, and is scaled to fall by one."""
     x, z = found.x, found.z
     if not (found.is_x_ray or found.is_z_ray):
-        errors = solution_errors(program, x, z).summary
-        return Judgement(found, status_of(max(errors), tol), errors)
+        errors = solution_errors(program, x, z)
+        return Judgement(found, status_of(max(errors.summary), tol), errors)
     if found.is_z_ray:
         conditions, w, sizes = RayConditions.for_z(program), z, units.rows if units else None
     else:

@@ -2,36 +2,47 @@
 
 import functools
 import time
+import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
+from gpuipm.backend import CPU
+from gpuipm.backend.arrays import array_module, to_module
+from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.conic.compiled.batch import solve_many
+from gpuipm.conic.compiled.programs import Analysed
 from gpuipm.conic.cones import Cones
-from gpuipm.conic.problem import checked_program, require_room
+from gpuipm.conic.lowering.results import as_dual_result
+from gpuipm.conic.problem import as_given, require_room
 from gpuipm.conic.result import ConeResult
-from gpuipm.conic.solve import Solve
-from gpuipm.errors import require
-from gpuipm.interfaces.options import checked_options, under_our_names
+from gpuipm.conic.solve import Solve, options_of
+from gpuipm.errors import InputError, require
+from gpuipm.interfaces.options import under_our_names
+from gpuipm.interfaces.parametrised import Compiled, Instances, ModelBatchResult
 from gpuipm.progress import StopReason
 from gpuipm.sdp.methods.splitting.iteration import WarmStart
-from gpuipm.sdp.options import METHODS
+from gpuipm.sdp.options import METHODS, Options
 from gpuipm.sdp.result import SDPResult, SDPStatus
 
 require("cvxpy", "cvxpy")
 
-from cvxpy import Problem, settings  # noqa: E402
+from cvxpy import Maximize, Problem, settings  # noqa: E402
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero  # noqa: E402
-from cvxpy.error import SolverError  # noqa: E402
+from cvxpy.error import DCPError, DPPError, SolverError  # noqa: E402
 from cvxpy.reductions.solution import Solution, failure_solution  # noqa: E402
 from cvxpy.reductions.solvers import defines, utilities  # noqa: E402
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver  # noqa: E402
 from cvxpy.utilities.psd_utils import TriangleKind  # noqa: E402
 
-__all__ = ["GPUIPM", "register"]
+__all__ = ["GPUIPM", "register", "solve_batch"]
 
 _NAME = "GPUIPM"
 #: CVXPY passes this to every solver, for its own use.
 _NOT_OURS = "use_quad_obj"
+_COMPILED = weakref.WeakKeyDictionary[Any, Compiled]()
 _STATUSES = {
     SDPStatus.OPTIMAL: settings.OPTIMAL,
     SDPStatus.NEAR_OPTIMAL: settings.OPTIMAL_INACCURATE,
@@ -64,6 +75,14 @@ class _Timed:
     solve_seconds: float
 
 
+@dataclass
+class _Kept:
+    """What one solve of a model leaves for the next."""
+
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    analysed: Analysed | None = None
+
+
 class GPUIPM(ConicSolver):  # type: ignore[misc]
     """Linear, quadratic and semidefinite programs, with second-order, exponential and power cones.
 
@@ -79,6 +98,13 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._options = options
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY compiles a model again for a solver that is not equal to the last."""
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(_NAME)
 
     def name(self) -> str:
         return _NAME
@@ -114,17 +140,20 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
             {k: v for k, v in solver_opts.items() if k != _NOT_OURS}
         )
         options["verbose"] = verbose or options.get("verbose", False)
-        if solver_cache is not None:
-            if not warm_start or _NAME not in solver_cache:
-                solver_cache[_NAME] = WarmStart()
-            options["warm_start"] = solver_cache[_NAME]
+        kept = _Kept() if solver_cache is None else solver_cache.setdefault(_NAME, _Kept())
+        kept.warm_start = kept.warm_start if warm_start else WarmStart()
         start, dims = time.perf_counter(), data[self.DIMS]
         cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
         q, A, b, P = data[settings.C], data[settings.A], data[settings.B], data.get(settings.P)
-        solve = Solve(checked_options(options))
-        program = checked_program(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
-        ready, result = time.perf_counter(), solve.result(program)
-        return _Timed(result, solve.sdp_result, ready - start, time.perf_counter() - ready)
+        given = as_given(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
+        is_repeated = bool(getattr(data.get(settings.PARAM_PROB), "parameters", None))
+        solve = Solve(
+            replace(options_of(options), warm_start=kept.warm_start), analysed=kept.analysed
+        )
+        ready, result = time.perf_counter(), solve.result(given, is_repeated=is_repeated)
+        kept.analysed = solve.analysed if is_repeated else None
+        sdp_result = solve.sdp_result or as_dual_result(given, result)
+        return _Timed(result, sdp_result, ready - start, time.perf_counter() - ready)
 
     def invert(self, solution: _Timed, inverse_data: Any) -> Solution:
         result, status = solution.result, _STATUSES[solution.result.status]
@@ -146,6 +175,68 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
             )
         variables = {inverse_data[self.VAR_ID]: result.x}
         return Solution(status, result.objective, variables, duals, statistics)
+
+
+def solve_batch(model: Any, values: Mapping[Any, Any], **options: Any) -> ModelBatchResult:
+    """Solve a model for N values of its parameters, and check each answer against its data.
+
+    The model, its variables and its parameters keep the values that they have. An instance whose
+    values hold a NaN, or lack a declared sign, has the status "solver_error", and harms no other.
+
+    Args:
+        model: A CVXPY problem that follows the rules of DPP.
+        values: For each parameter, an array with N first, or one value for every instance. A
+            parameter that is left out has its own value.
+        options: Those of `gpuipm.ConeSolver`.
+
+    Raises:
+        InputError: The model is not DPP, or a shape or an option is invalid.
+    """
+    if not isinstance(model, Problem) or not isinstance(values, Mapping):
+        raise InputError("give a CVXPY problem, and a mapping from its parameters to their values")
+    chosen = options_of({"method": "compiled"} | under_our_names(options))
+    return _solve_instances(model, chosen, list(values), *values.values())
+
+
+@on_the_datas_device
+def _solve_instances(model: Any, options: Options, keys: list[Any], *values: Any) -> Any:
+    instances = Instances(compiled := _compiled(model), list(zip(keys, values, strict=True)))
+    found = solve_many(compiled.analysed, instances, options)
+    words = _STATUSES | {SDPStatus.UNKNOWN: settings.SOLVER_ERROR}
+    status = np.array([words[own] for own in found.status], object)
+    for index in np.flatnonzero(found.status == SDPStatus.UNKNOWN).tolist():
+        if found[index].stop_reason is not StopReason.STALLED:
+            status[index] = settings.USER_LIMIT
+    xp, sign = array_module(found.x), -1 if isinstance(model.objective, Maximize) else 1
+    has_point = to_module(xp, np.isin(status, (settings.OPTIMAL, settings.OPTIMAL_INACCURATE)))
+    has_value = to_module(xp, found.status != SDPStatus.UNKNOWN)
+    diagnoses = {i: own["diagnosis"] for i, own in found.notes.items() if own["diagnosis"]}
+    return ModelBatchResult(
+        status, xp.where(has_value, sign * found.objective, np.nan), found.iterations,
+        found.stop_reason, diagnoses, xp.where(has_point[:, None], found.x, np.nan), compiled.variables,
+    )  # fmt: skip
+
+
+class _Unevaluated(GPUIPM):
+    """Stops at the parametrised cone program, which needs no parameter's value."""
+
+    def apply(self, problem: Any) -> Any:
+        require_room(sum(constraint.size for constraint in problem.constraints))
+        return self._prepare_data_and_inv_data(problem)[1:]
+
+
+def _compiled(model: Any) -> Compiled:
+    """It is kept for as long as the model is."""
+    if model not in _COMPILED:
+        try:
+            twin = Problem(model.objective, model.constraints)
+            data, chain, _ = twin.get_problem_data(_Unevaluated(), enforce_dpp=True)
+        except (DCPError, DPPError, SolverError) as error:
+            raise InputError(
+                f"the model must be convex, continuous and DPP. CVXPY says: {error}"
+            ) from None
+        _COMPILED[model] = Compiled(model, data[settings.PARAM_PROB], chain, CPU.lanes)
+    return _COMPILED[model]
 
 
 def _solve_by(

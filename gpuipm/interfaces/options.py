@@ -1,14 +1,11 @@
 """A modelling tool's options, as those of a solve."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from gpuipm.conic.solve import FINE_TOL, solve_conic
+from gpuipm.conic.solve import OPTIONS
 from gpuipm.errors import InputError
-from gpuipm.sdp.options import Options
 
-_OPTIONS = sorted(set(inspect.signature(solve_conic).parameters) - {"problem"})
 #: Other solvers' names for our options. Where several are given, the least value counts.
 _ALIASES = {
     "tol": "eps eps_abs eps_rel abstol reltol feastol tol_feas tol_gap_abs tol_gap_rel",
@@ -24,11 +21,6 @@ def under_our_names(given: Mapping[str, Any]) -> dict[str, Any]:
         values = [options.pop(alias) for alias in aliases.split() if alias in options]
         if values := [value for value in values if value is not None]:
             options.setdefault(name, min(values))
-    if unknown := sorted(set(options) - set(_OPTIONS)):
-        raise InputError(f"GPUIPM has no option {unknown[0]!r}; it has {', '.join(_OPTIONS)}")
+    if unknown := sorted(set(options) - set(OPTIONS)):
+        raise InputError(f"GPUIPM has no option {unknown[0]!r}; it has {', '.join(OPTIONS)}")
     return options
-
-
-def checked_options(given: Mapping[str, Any]) -> Options:
-    """Unless a tolerance is given, the methods aim for a finer one than the usual."""
-    return Options(**given, aim=None if "tol" in given else FINE_TOL)

@@ -8,10 +8,9 @@ import scipy.sparse
 
 from gpuipm.backend import Array
 from gpuipm.conic.cones import Cones
-from gpuipm.conic.problem import checked_program, require_room
-from gpuipm.conic.solve import Solve
+from gpuipm.conic.problem import as_given, require_room
+from gpuipm.conic.solve import Solve, options_of
 from gpuipm.errors import require
-from gpuipm.interfaces.options import checked_options
 from gpuipm.sdp.result import SDPStatus
 
 require("picos", "picos")
@@ -120,7 +119,7 @@ class GPUIPM(Solver):  # type: ignore[misc]
             sum(lengths[0]), sum(lengths[1]), lengths[2] + lengths[3], orders, len(lengths[5])
         )
         A, b = -M[:, 1:], M[:, [0]].toarray().ravel()
-        self.int = checked_program(cost[1:], A, b, cones, None, cost[0])
+        self.int = as_given(cost[1:], A, b, cones, None, cost[0])
 
     def _rows(self, *parts: Any) -> Any:
         """The entries of affine expressions, by columns, as a matrix that acts on (1, x)."""
@@ -163,7 +162,7 @@ class GPUIPM(Solver):  # type: ignore[misc]
         }
         if wishes := [given[name] for name in _TOLERANCES if given[name] not in (None, _PICOS_TOL)]:
             options["tol"] = min(wishes)
-        solve = Solve(checked_options(options))
+        solve = Solve(options_of(options))
         with self._stopwatch():
             result = solve.result(self.int)
         (primal, dual, problem), primals, duals = _STATUSES[result.status], {}, {}

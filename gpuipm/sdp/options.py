@@ -9,7 +9,7 @@ from gpuipm.options import check_choice, check_positive
 
 T = TypeVar("T")
 
-METHODS = ("auto", "primal-dual", "dual-barrier", "short-step", "splitting", "low-rank")
+METHODS = ("auto", "primal-dual", "dual-barrier", "short-step", "splitting", "low-rank", "compiled")
 DEFAULT_TOL = 1e-7
 
 

@@ -10,7 +10,7 @@ from gpuipm.backend import CPU, Backend
 from gpuipm.errors import InputError
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp import small
-from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL, Verdict, verdict_on_zero
+from gpuipm.sdp.certificate import Verdict, verdict_on_zero
 from gpuipm.sdp.certificate.factored import judge
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.equilibration import Equilibration
@@ -48,14 +48,18 @@ def follow_plan(
 ) -> Attempt:
     """The first proof; or the smallest error, once attempts run out or the caller stops them."""
     best: Attempt | None = None
-    is_small = engine is CPU and small.suits(form, options) and small.take_turn()
+    if engine is CPU and (found := small.solve_compiled(form, monitor, options)):
+        best = Attempt(small.method_name(options), *found)
+        if best.stop_reason is not StopReason.STALLED:
+            return best
+    options = replace(options, method="auto") if options.method == "compiled" else options
     # A finer aim takes another path. If that ends worse than the usual one promises, take that too.
     aim = min(options.aim or options.tol, options.tol)
     try:
         for target in (aim, max(options.tol, DEFAULT_TOL)) if aim < DEFAULT_TOL else (aim,):
-            if best is not None and best.verdict.error <= target:
+            if target > aim and best is not None and best.verdict.error <= target:
                 break
-            for attempt in _attempts(form, engine, monitor, options, target, is_small=is_small):
+            for attempt in _attempts(form, engine, monitor, options, target):
                 if attempt.verdict.is_proof:
                     return attempt
                 if best is None or attempt.verdict.error < best.verdict.error:
@@ -74,7 +78,7 @@ def follow_plan(
 def unstarted(form: Form, monitor: Monitor[SDPIteration], options: Options) -> Attempt:
     """Zero, for a solve whose time ran out before its first iterate."""
     verdict = options.review(verdict_on_zero(form, options.tol))
-    method = "primal-dual" if options.method == "auto" else options.method
+    method = "primal-dual" if options.method in ("auto", "compiled") else options.method
     record = SDPIteration(
         iteration=len(monitor.history), method=method, seconds=monitor.seconds,
         objective=verdict.objective, dual_objective=verdict.dual_objective,
@@ -91,21 +95,14 @@ def _attempts(
     monitor: Monitor[SDPIteration],
     options: Options,
     aim: float,
-    *,
-    is_small: bool,
 ) -> Iterator[Attempt]:
-    """Compiled steps or low rank where they apply; then every step, on each version."""
+    """Low rank where it applies; then every step, on each version."""
     method = options.method
     if method == "low-rank" and not has_fixed_diagonal(form):
         raise InputError(
             "low-rank needs one real block, with a constraint for each diagonal entry that "
             "fixes it above zero, and nothing else: use 'auto'"
         )
-    is_spent = False
-    for found in small.verdicts(form, monitor, options, aim) if is_small else ():
-        yield (attempt := Attempt("primal-dual", *found))
-        # Only rounding stops them so near, and it would stop the same steps on the same data.
-        is_spent = is_spent or attempt.verdict.error <= NEAR_OPTIMAL_TOL
     budget = cost_model.low_rank_budget(form) if method == "auto" else 0.0
     if budget or method == "low-rank":
         answer, reason = solve_low_rank(form, engine, monitor, aim, budget or math.inf)
@@ -113,8 +110,6 @@ def _attempts(
         if method == "low-rank":
             return
     for count, prepared in enumerate(_versions(form, engine, options, aim)):
-        if is_spent and prepared.form is form:
-            continue
         for name, run in _steps(prepared, monitor, options, is_first=not count):
             restate = SDPIteration.exchanged if prepared.is_dualised else lambda record: record
             referee = prepared.referee(options)

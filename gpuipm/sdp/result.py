@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from gpuipm.backend import Array
 from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason
+
+T = TypeVar("T")
 
 
 class SDPStatus(Stored, StrEnum):
@@ -75,20 +77,20 @@ class SDPIteration(Stored):
         )
 
 
-class _FormedOnDemand:
+class _FormedOnDemand(Generic[T]):
     """A field that may be given as a function, which is called when the field is first read."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, result: object, owner: type | None = None) -> list[Array]:
+    def __get__(self, result: object, owner: type | None = None) -> T:
         if result is None:
             raise AttributeError(self._name)  # This tells `dataclass` that there is no default.
         if callable(value := vars(result)[self._name]):
             value = vars(result)[self._name] = value()
         return value
 
-    def __set__(self, result: object, value: list[Array] | Callable[[], list[Array]]) -> None:
+    def __set__(self, result: object, value: T | Callable[[], T]) -> None:
         vars(result)[self._name] = value
 
 
@@ -123,13 +125,13 @@ class SDPResult(Stored):
     stop_reason: StopReason
     objective: float
     dual_objective: float
-    errors: tuple[float, ...]
-    X: _FormedOnDemand = _FormedOnDemand()
+    errors: _FormedOnDemand[tuple[float, ...]] = _FormedOnDemand()
+    X: _FormedOnDemand[list[Array]] = _FormedOnDemand()
     free: Array
     second_order: list[Array] = field(default_factory=list)
     exponential: list[Array] = field(default_factory=list)
     y: Array
-    S: _FormedOnDemand = _FormedOnDemand()
+    S: _FormedOnDemand[list[Array]] = _FormedOnDemand()
     factors: list[Array | None] = field(default_factory=list)
     method: str
     backend: str

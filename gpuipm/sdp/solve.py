@@ -61,7 +61,8 @@ def solve_sdp(
         problem: From `SDP`, `SDP.from_blocks` or `read_sdp`.
         method: "primal-dual" solves anything. "dual-barrier" is the thesis's method with long
             steps, and "short-step" the same with its constants. "splitting" needs no Hessian,
-            and "low-rank" no dense X, where the diagonal is fixed. "auto" picks by cost, and
+            and "low-rank" no dense X, where the diagonal is fixed. "compiled" is the quickest
+            for a loop over small problems, after a first compilation. "auto" picks by cost, and
             falls back to "primal-dual".
         tol: The largest DIMACS error that counts as optimal.
         presolve: Whether to use exact reformulations first.

@@ -12,9 +12,10 @@ from bench.batch_problems import KINDS, gram, mixed, well_posed
 from gpuipm import InputError, solve_sdp_batch
 from gpuipm.backend import CPU
 from gpuipm.backend.arrays import on_device, to_host
-from gpuipm.batch import fast_path, solve
+from gpuipm.batch import fast_path
 from gpuipm.batch.certificate import Checker
 from gpuipm.batch.problems import Problems
+from gpuipm.engine import batches
 from tests.sdp.oracle import Data
 
 
@@ -83,7 +84,7 @@ def test_a_nan_disturbs_no_other_problem(backend):
 
 def test_what_is_left_goes_to_solve_sdp(monkeypatch):
     large = solve_sdp_batch(*well_posed(0, 2, 70, 3))
-    monkeypatch.setattr(fast_path, "_MOST_STEPS", 2)
+    monkeypatch.setattr(fast_path, "MOST_STEPS", 2)
     cut_short = solve_sdp_batch(*well_posed(0, 3, 3, 2))
     for result in (large, cut_short):
         assert (set(result.status), len(result.notes)) == ({"optimal"}, len(result))
@@ -103,7 +104,7 @@ def test_a_stop_keeps_what_was_solved(monkeypatch, how):
     def interrupt(record):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(solve, "_WORKSPACE_SHARE", 10**9)
+    monkeypatch.setattr(batches, "_WORKSPACE_SHARE", 10**9)
     options = {"time_limit": {"time_limit": 0}, "callback": {"callback": lambda record: True}}
     result = solve_sdp_batch(
         *well_posed(0, 2000, 3, 2), **options.get(how, {"callback": interrupt})

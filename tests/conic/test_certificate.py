@@ -6,7 +6,7 @@ import pytest
 import gpuipm
 from gpuipm.conic.certificate import RayConditions, depths, solution_errors
 from gpuipm.conic.cones import RowLayout
-from gpuipm.conic.problem import program_of
+from gpuipm.conic.problem import given_of, program_of
 from gpuipm.conic.rays import sharpened
 from tests.conic import models
 
@@ -32,7 +32,7 @@ def solved(seed):
 
 
 def errors(data, x, z):
-    return solution_errors(program_of(gpuipm.ConeProgram(**data)), x, z)
+    return solution_errors(program_of(given_of(gpuipm.ConeProgram(**data))), x, z)
 
 
 @pytest.mark.parametrize("seed", range(5))

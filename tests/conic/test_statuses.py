@@ -69,14 +69,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("in_compiled_steps", [False, True])
+@pytest.mark.parametrize("method", ["auto", "primal-dual"])
 @pytest.mark.parametrize("name", CASES)
-def test_through_cvxpy(name, in_compiled_steps, request):
-    if in_compiled_steps:
-        request.getfixturevalue("warm")
+def test_through_cvxpy(name, method):
     cost, constraints, right = CASES[name]
     model = cp.Problem(cp.Minimize(cost), constraints)
-    model.solve(solver=GPUIPM())
+    model.solve(solver=GPUIPM(method=method))
     assert model.status == (right if isinstance(right, str) else "optimal")
     assert isinstance(right, str) or model.value == pytest.approx(right, rel=1e-6, abs=1e-6)
 

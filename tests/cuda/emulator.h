@@ -17,6 +17,8 @@ void __syncthreads();
 
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 
+inline long long __double_as_longlong(double x) { return __builtin_bit_cast(long long, x); }
+
 // Calls a kernel as the driver does, from a list of pointers to its arguments.
 using Entry = void (*)(void**);
 

@@ -18,7 +18,7 @@ import numpy as np
 import gpuipm
 from gpuipm.backend.cuda import launcher
 from gpuipm.backend.fused import Fused
-from gpuipm.backend.fused.teams import Team
+from gpuipm.backend.teams import Team
 
 HERE = Path(__file__).parent
 AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None
@@ -38,7 +38,9 @@ def fused_functions():
             parts = path.relative_to(Path(gpuipm.__file__).parents[1]).with_suffix("").parts
             importlib.import_module(".".join(parts))
     modules = [m for name, m in sorted(sys.modules.items()) if name.startswith("gpuipm.")]
-    return list(dict.fromkeys(v for m in modules for v in vars(m).values() if isinstance(v, Fused)))
+    return list(
+        dict.fromkeys(v for m in modules for v in vars(m).values() if isinstance(v, Fused | Team))
+    )
 
 
 @functools.cache
@@ -46,10 +48,10 @@ def kernels():
     """Those of the files, and those of fused functions that a device may be given."""
     fused = [launcher.fused_kernel(f) for f in fused_functions() if not isinstance(f, Team)]
     teams = [f for f in fused_functions() if isinstance(f, Team)]
-    fused += [
-        launcher.team_kernel(f, (max if "lanczos" in f.python.__module__ else min)(launcher.TEAMS))
-        for f in teams
-    ]
+    rooms = {"lanczos": [6000], "method": [700, 0]}  # The workloads reach these.
+    for function in teams:
+        own = rooms.get(function.python.__module__.rpartition(".")[2], [700])
+        fused += [launcher.team_kernel(function, room) for room in own]
     return launcher.kernels() | {k.name: k for k in fused if not k.name.startswith(HOST_ONLY)}
 
 

@@ -22,10 +22,12 @@ from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import loops, panels
 from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
 from gpuipm.backend.cpu.fusing import calls
+from gpuipm.backend.cpu.lanes import LANES
+from gpuipm.backend.cpu.teams.calls import run_team
 from gpuipm.backend.cpu.threads import count_threads, on_every_core
 from gpuipm.backend.fused import Fused, Ints, Runs
-from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
+from gpuipm.backend.teams import Packed, Team
 from gpuipm.memory import require_host_memory
 
 #: Each of these loads Numba.
@@ -33,7 +35,6 @@ _schur = lazy.module("gpuipm.backend.cpu.schur")
 _stacks = lazy.module("gpuipm.backend.cpu.lanes.stacks")
 _supernodal = lazy.module("gpuipm.backend.cpu.supernodal")
 _triangles = lazy.module("gpuipm.backend.cpu.lanes.triangles")
-_vectors = lazy.module("gpuipm.backend.cpu.lanes.vectors")
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.
 _SMALL_ORDER = 32
@@ -100,10 +101,6 @@ def _is_worth_halving(stacks: Array) -> bool:
     return is_large and stacks.shape[1] == 1 and stacks.flags.c_contiguous
 
 
-def _aligned(shape: tuple[int, ...]) -> Array:
-    return _vectors.aligned(math.prod(shape)).reshape(shape)
-
-
 @functools.lru_cache(maxsize=4)
 def _svec_layout(n: int) -> tuple[Array, Array]:
     rows, columns = np.tril_indices(n)
@@ -115,7 +112,7 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
-    lanes, team_room, host_threads = 8, 30_000, math.inf
+    lanes, host_threads = LANES, math.inf
 
     @property
     def description(self) -> str:
@@ -144,19 +141,8 @@ class CpuBackend(Backend):
     def chain(self, bound: Sequence[Any]) -> Callable[[], object]:
         return calls.chain(bound)
 
-    def interleave(self, rows: Array) -> Values:
-        (count, width), lanes = rows.shape, self.lanes
-        out, whole = _aligned((-(-count // lanes), width, lanes)), count // lanes
-        out[:whole] = transposed(rows[: whole * lanes].reshape(whole, lanes, width))
-        out[whole:] = rows[np.minimum(whole * lanes + np.arange(lanes), count - 1)].T
-        return out
-
-    def run_teams(
-        self, function: Team, count: int, room: int, width: int, *arguments: Any
-    ) -> Array:
-        out = _aligned((-(-count // self.lanes), width, self.lanes))
-        self.each(function, len(out), _aligned((room, self.lanes)), *arguments, out)
-        return transposed(out).reshape(-1, width)[:count]
+    def run_team(self, function: Team, plan: Packed, count: int, *arguments: Any) -> None:
+        run_team(function, plan, count, arguments)
 
     def runs(self, pointers: Ints) -> Runs:
         return Runs(pointers, pointers[:0], 0)

@@ -78,7 +78,12 @@ class TieredLoop(Loop):
 
 def is_warm() -> bool:
     """Whether another loop is likely to cost only the reading of a file."""
-    return Loop.cache_is_filled or _IS_EAGER.get()
+    return Loop.cache_is_filled or not may_interpret()
+
+
+def may_interpret() -> bool:
+    """Whether the caller is outside `never_interpreting`."""
+    return not _IS_EAGER.get()
 
 
 @contextlib.contextmanager

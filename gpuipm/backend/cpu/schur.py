@@ -16,7 +16,8 @@ import numpy as np
 from gpuipm import deadline
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled, inner
-from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, load, store
+from gpuipm.backend.cpu.lanes import LANES, aligned
+from gpuipm.backend.cpu.lanes.vectors import load, store
 from gpuipm.backend.cpu.threads import on_every_core
 from gpuipm.backend.structures import SchurPlan
 

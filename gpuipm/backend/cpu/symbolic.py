@@ -200,8 +200,7 @@ def supernodes(tree: Tree, signs: Array) -> Supernodes:
     updates = updates[stable_order(target[begins[updates]])]
     begins, ends = begins[updates], ends[updates]
 
-    level = np.zeros(len(widths), np.int64)
-    _find_levels(above, level)
+    level = levels_of(above)
     by_level = stable_order(level)
     columns = np.repeat(first[by_level], widths[by_level]) + count_up(widths[by_level])
     levels = run_pointers(level[by_level], level.max() + 1)
@@ -236,6 +235,12 @@ def _start_panels(parent: Array, counts: Array, widest: int, starts: Array) -> N
         if j == 0 or parent[j - 1] != j or width == widest or not is_tight:
             starts[j], width, entries = True, 0, 0
         width, entries = width + 1, entries + counts[j]
+
+
+def levels_of(parent: Array) -> Array:
+    """Each node's height in a tree whose children come first. Leaves have zero."""
+    _find_levels(parent, level := np.zeros(len(parent), np.int64))
+    return level
 
 
 @tiered

@@ -20,8 +20,8 @@ from gpuipm.backend.cuda.formulas.running import Formulas
 from gpuipm.backend.cuda.launcher import TEAMS, TILE, Launcher, blocks_for, lanes_for
 from gpuipm.backend.cuda.translation import LONG_RUN
 from gpuipm.backend.fused.language import REDUCTIONS, Fused, Ints, Runs, flat_arguments
-from gpuipm.backend.fused.teams import Team, Values
 from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
+from gpuipm.backend.teams import Packed, Rows, Team
 from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.
@@ -43,7 +43,7 @@ class CudaBackend(Backend):
 
     name = "cuda"
     check_interval = 4
-    lanes, team_room, host_threads = 1, max(TEAMS), 1
+    lanes, host_threads = 1, 1
     #: 20 microseconds at 1 TFLOP/s, until `auto` has measured the device.
     call_cost, has_dear_calls = 2e7, True
 
@@ -121,18 +121,15 @@ class CudaBackend(Backend):
         second = bind("finish_reductions", len(kinds), partial, out, len(kinds), blocks, digits)
         return lambda: (first(), second())
 
-    def interleave(self, rows: Array) -> Values:
-        return self.xp.ascontiguousarray(rows)
-
-    def run_teams(
-        self, function: Team, count: int, room: int, width: int, *arguments: Any
-    ) -> Array:
-        which, out = (
-            (function, min(size for size in TEAMS if size >= room)),
-            self.xp.empty((count, width)),
-        )
-        self.launch(which, blocks_for(count, 1), count, *flat_arguments(arguments), out)
-        return out
+    def run_team(self, function: Team, plan: Packed, count: int, *arguments: Any) -> None:
+        room = min((size for size in TEAMS if size >= plan.size), default=0)
+        blocks, flat = blocks_for(count, 1), []
+        if not room:
+            blocks = min(blocks, max(1, self.workspace_bytes() // (8 * plan.size)))
+        for kind, value in zip(function.kinds[1:], arguments, strict=True):
+            flat += [value, value.shape[1] * (len(value) > 1)] if kind is Rows else [value]
+        workspaces = self.xp.empty(1 if room else blocks * plan.size)
+        self.launch((function, room), blocks, count, plan.tables, workspaces, plan.size, *flat)
 
     def runs(self, pointers: Ints) -> Runs:
         long = self.xp.flatnonzero(pointers[1:] - pointers[:-1] > LONG_RUN)

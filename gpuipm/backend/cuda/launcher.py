@@ -16,16 +16,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuipm import lazy
-from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text, team_text
+from gpuipm.backend.cuda.teams import team_name, team_text
+from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text
 from gpuipm.backend.fused.language import Fused, Parameter
-from gpuipm.backend.fused.teams import Team
+from gpuipm.backend.teams import Team
 
 #: Threads in a block, and entries in a tile. kernels/common.cuh has the same numbers.
 THREADS, TILE = 256, 1024
 #: Enough blocks to fill any device. Kernels stride over whatever work is left.
 MAX_BLOCKS = 4096
 #: The numbers of shared memory that a team may have, and its threads. The most fills 48 kB.
-TEAMS = {700: 32, 2000: 64, 6000: 128}
+#: With none, its workspace is in global memory.
+TEAMS = {700: 32, 2000: 64, 6000: 128, 0: 128}
 #: A kernel of the files, a fused function, or a team's function with its room.
 Name: TypeAlias = str | Fused | tuple[Team, int]
 COMPILE_OPTIONS = ("--std=c++17",)
@@ -81,7 +83,7 @@ def fused_kernel(function: Fused) -> Kernel:
 @lazy.once
 def team_kernel(function: Team, room: int) -> Kernel:
     """Likewise, for one of the rooms in TEAMS."""
-    (kernel,) = _kernels_in(f"{kernel_name(function)}_{room}", team_text(function, room))
+    (kernel,) = _kernels_in(team_name(function, room), team_text(function, room))
     source = kernel.source.replace(f"THREADS = {THREADS};", f"THREADS = {TEAMS[room]};")
     return replace(kernel, source=source, threads=TEAMS[room])
 

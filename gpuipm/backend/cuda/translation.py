@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from gpuipm.backend.fused.language import REDUCTIONS, Function, Fused, Parameter
-from gpuipm.backend.fused.teams import Team
 
 C_TYPES = {
     "float64": "double",
@@ -45,12 +44,6 @@ KERNEL void {name}({parameters}) {{
 """
 
 
-_TEAM_KERNEL = """
-KERNEL void {name}_{room}(Index count, {parameters}) {{
-    __shared__ double {own}_[{room}];
-    for (Index i = blockIdx.x; i < count; i += gridDim.x) {name}_item<false>(i, {arguments});
-}}
-"""
 _IF_SHORT = "if ({runs}_pointers_[i + 1] - {runs}_pointers_[i] <= {most}) "
 _LONG_RUNS = """
     for (Index k = blockIdx.x; k < {runs}_num_long_; k += gridDim.x) {{
@@ -84,20 +77,6 @@ def kernel_text(function: Fused) -> str:
         parameters=", ".join(parameters + ["double* partial"] * bool(kinds)),
         start=" ".join(f"double t{k} = {literal(REDUCTIONS[kind])};" for k, kind in kinds),
         finish=" ".join(finish.format(k, kind.upper()) for k, kind in kinds),
-    )
-    parts = [Writer(each).text() for each in (*function.helpers.values(), function)]
-    return "\n".join(['#include "common.cuh"', *parts, kernel])
-
-
-def team_text(function: Team, room: int) -> str:
-    """A kernel of `count` and the parameters but the room, which is in shared memory."""
-    (_, own, *rest), name = function.parameters, kernel_name(function)
-    kernel = _TEAM_KERNEL.format(
-        name=name,
-        room=room,
-        own=own.name,
-        parameters=", ".join(map(declaration, rest)),
-        arguments=", ".join(f"{p.name}_" for p in (own, *rest)),
     )
     parts = [Writer(each).text() for each in (*function.helpers.values(), function)]
     return "\n".join(['#include "common.cuh"', *parts, kernel])
@@ -166,10 +145,6 @@ class Writer:
                 return f"{head} {_braced([f'{name}_ = at;', *map(self.statement, body)])}"
             case ast.For(ast.Name(name), ast.Call(ast.Name("run_of"), [pointers, *_, i]), body, []):
                 return self._shared_loop(name, f"{write(pointers)}[{write(i)}", body)
-            case ast.For(ast.Name(name), ast.Call(ast.Name("together"), [count]), body, []):
-                head = f"for (int at = threadIdx.x, end = {write(count)}; at < end; at += THREADS)"
-                loop = f"{head} {_braced([f'{name}_ = at;', *map(self.statement, body)])}"
-                return f"__syncthreads();\n{loop}\n__syncthreads();"
             case ast.Return(value) if isinstance(self.function, Fused) and value is not None:
                 values = value.elts if isinstance(value, ast.Tuple) else [value]
                 kinds = enumerate(zip(self.function.reductions, values, strict=True))
@@ -249,7 +224,7 @@ class Writer:
             case ast.Call(ast.Name(name)) if name in self.function.helpers:
                 return self.function.helpers[name].python.__annotations__["return"] is float
             case ast.Call(ast.Name(name), arguments):
-                return name not in ("int", "anywhere") and (
+                return name != "int" and (
                     name in ("float", "sqrt") or any(map(self._is_real, arguments))
                 )
         return False

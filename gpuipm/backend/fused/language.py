@@ -49,8 +49,6 @@ class Parameter(NamedTuple):
     name: str
     dtype: np.dtype[Any]
     is_array: bool
-    #: Whether it is a team's `Values`.
-    has_lanes: bool = False
 
 
 class Function:
@@ -124,7 +122,7 @@ def _flattened(name: str, hint: Any) -> list[Parameter]:
     if hint in (int, bool, float):
         return [Parameter(name, np.dtype(np.float64 if hint is float else np.int64), False)]
     if typing.get_origin(hint) is Annotated:
-        return [Parameter(name, np.dtype(hint.__metadata__[0]), True, len(hint.__metadata__) > 1)]
+        return [Parameter(name, np.dtype(hint.__metadata__[0]), True)]
     fields = typing.get_type_hints(hint, include_extras=True).items()
     return [each for field, inner in fields for each in _flattened(f"{name}_{field}", inner)]
 

@@ -22,7 +22,7 @@ from gpuipm.sdp.solve import whole_blocks
 
 #: The primal form factorises P, densely on the variables that it couples: at most this many.
 _MOST_COUPLED = 3000
-_EXCHANGED = {
+EXCHANGED = {
     SDPStatus.PRIMAL_INFEASIBLE: SDPStatus.DUAL_INFEASIBLE,
     SDPStatus.DUAL_INFEASIBLE: SDPStatus.PRIMAL_INFEASIBLE,
 }
@@ -45,7 +45,7 @@ class DualForm:
         point, (X, _) = verdict.point, whole_blocks(self.form, None, verdict)
         on_cones = self._slacks.to_dual_cones(self._slacks.values(X, point.x, primal=True))
         z = np.append(point.x[self.form.columns.coned :], on_cones)
-        return Candidate(point.y, z, _EXCHANGED.get(verdict.status, SDPStatus.OPTIMAL))
+        return Candidate(point.y, z, EXCHANGED.get(verdict.status, SDPStatus.OPTIMAL))
 
     @staticmethod
     def restate(record: SDPIteration) -> SDPIteration:

@@ -1,99 +1,33 @@
-"""What cones of three entries share that are not their own duals. A stack has a column for each.
+"""A group of cones of three entries, given by a `Barrier`. A stack has a column for each.
 
-A linear map takes the dual cone onto the cone. So the work is done on s, the image of S, with the
-cone's barrier F; and on x, which is X in the matching coordinates: <x, s> = <X, S>. The scaling and
-the corrector are those of Dahl and Andersen (2022), in the coordinates where F''(s) = R R' is the
-identity. A new cone of this kind gives only a `Barrier`.
-
-Inside the formulas a stack is held as its three rows, so that nothing is stacked until the end.
+Here X lies in the cone, and S in its dual. The barrier's formulas get s, the image of S in the cone;
+and x, which is X in the matching coordinates: <x, s> = <X, S>. Inside the formulas a stack is held
+as its three rows, so that nothing is stacked until the end.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from gpuipm.backend import Array, Backend
+from gpuipm.engine.cones.barrier import Barrier, Triple, curvature_term, dot, minus, secants, times
 from gpuipm.sdp.cones.base import Damped, Prediction, Rooted, Scaling, Storage, Terms, VectorCone
 
-Triple: TypeAlias = Sequence[Any]
-
-#: This close to the central path, the second secant equation is all rounding, and is left out.
-_CENTRAL = 1e-8
 #: The longest step is sought up to the first, and down by the second on a log scale.
 _LONGEST, _RANGE, _BISECTIONS = 4.0, 16.0, 12
-
-
-class Barrier(ABC):
-    """A barrier of degree three, for cones with the parameters `a`. `xp` may be a formula's."""
-
-    def __init__(self, xp: Any, a: Array) -> None:
-        self.xp, self.a = xp, a
-
-    @abstractmethod
-    def centre(self) -> Triple:
-        """The s with s = -F'(s)."""
-
-    @abstractmethod
-    def is_inside(self, p: Triple) -> Array:
-        """Whether each point is in the cone's interior."""
-
-    @abstractmethod
-    def from_dual(self, S: Triple) -> Triple:
-        """The map of the dual cone onto the cone, which is symmetric. It also takes x to X."""
-
-    @abstractmethod
-    def to_dual(self, s: Triple) -> Triple:
-        """Its inverse."""
-
-    @abstractmethod
-    def shadow(self, X: Triple) -> Triple:
-        """The s with -F'(s) = x."""
-
-    @abstractmethod
-    def at(self, s: Triple) -> "Derivatives":
-        """F's derivatives at s."""
-
-    @abstractmethod
-    def nearest(self, v: Array) -> Array:
-        """The projection of a stack on the cone."""
-
-
-class Derivatives(ABC):
-    """F''(s) = R R', by formulas in which nothing cancels near the boundary; and F'''(s)."""
-
-    @abstractmethod
-    def scaled_s(self, v: Triple) -> Triple:
-        """R'v."""
-
-    @abstractmethod
-    def unscaled_s(self, v: Triple) -> Triple:
-        """inv(R') v."""
-
-    @abstractmethod
-    def scaled_x(self, v: Triple) -> Triple:
-        """inv(R) v."""
-
-    @abstractmethod
-    def unscaled_x(self, v: Triple) -> Triple:
-        """R v."""
-
-    @abstractmethod
-    def third(self, u: Triple, v: Triple) -> Triple:
-        """F'''[u, v]."""
 
 
 @dataclass(frozen=True)
 class Nonsymmetric(VectorCone):
     """A factor is the point itself."""
 
-    barrier: ClassVar[type[Barrier]]
     signs, has_diagonal = (1, 1, 1), False
+    barrier: type[Barrier]
     #: One for each cone, on the back end.
-    parameters: Any = None
+    parameters: Array
 
     @property
     def degree(self) -> int:
@@ -190,22 +124,10 @@ def _are_inside(on: Backend, barrier: Barrier, point: Array, is_dual: bool) -> A
 def _scale(on: Backend, barrier: Barrier, X_stack: Array, S_stack: Array) -> tuple[Array, Array]:
     """The three vectors whose squares add up to Phi; and -F'(s), as an X."""
     xp, X, S = on.xp, rows_of(X_stack), rows_of(S_stack)
-    local = barrier.at(point := barrier.from_dual(S))
-    x, s, mu = local.scaled_x(barrier.to_dual(X)), local.scaled_s(point), _dot(X, S) / 3
-    dx, ds = _minus(x, mu, s), _minus(s, mu, local.scaled_s(barrier.shadow(X)))
-    product = _dot(dx, ds)
-    is_off, across = product > _CENTRAL * mu, (0 * mu, s[2], -s[1])  # On the path, any will do.
-    second = [xp.where(is_off, off, on_path) for off, on_path in zip(dx, across, strict=True)]
-    third = _cross(
-        s, [xp.where(is_off, off, on_path) for off, on_path in zip(ds, across, strict=True)]
-    )
-    squares = xp.where(is_off, product, _dot(across, across) / mu), _dot(third, third) / mu
-    others = (
-        _times(square**-0.5, barrier.from_dual(local.unscaled_x(vector)))
-        for vector, square in zip((second, third), squares, strict=True)
-    )
-    vectors = xp.array([entry for own in (_times((3 * mu) ** -0.5, X), *others) for entry in own])
-    return vectors.reshape(3, 3, -1), xp.array(barrier.from_dual(local.unscaled_x(s)))
+    mu = dot(X, S) / 3
+    *others, shadow = map(barrier.from_dual, secants(barrier, barrier.from_dual(S), X, mu))
+    vectors = xp.array([entry for own in (times((3 * mu) ** -0.5, X), *others) for entry in own])
+    return vectors.reshape(3, 3, -1), xp.array(shadow)
 
 
 def _apply(on: Backend, vectors: Array, M: Array) -> Array:
@@ -218,21 +140,20 @@ def _damped(on: Backend, vectors: Array, delta: Any) -> Array:
     for k in range(3):
         column = [vectors[k][0], vectors[k][1], vectors[k][2], *(1.0 * (i == k) for i in range(3))]
         for other in done:
-            share = delta * _dot(column, other) + _dot(column[3:], other[3:])
-            column = list(_minus(column, share, other))
-        square = delta * _dot(column, column) + _dot(column[3:], column[3:])
-        done.append(list(_times(square**-0.5, column)))
+            share = delta * dot(column, other) + dot(column[3:], other[3:])
+            column = list(minus(column, share, other))
+        square = delta * dot(column, column) + dot(column[3:], column[3:])
+        done.append(list(times(square**-0.5, column)))
     return on.xp.array([entry for column in done for entry in column[:3]]).reshape(3, 3, -1)
 
 
 def _follow(
     on: Backend, barrier: Barrier, X: Array, S: Array, dX: Array, dS: Array
 ) -> tuple[Any, ...]:
-    """The corrector's term F'''[ds, inv(F'') dx] / 2, as an X; and <X, dS> and <dX, dS>."""
-    local = barrier.at(barrier.from_dual(rows_of(S)))
-    response = local.unscaled_s(local.scaled_x(barrier.to_dual(rows_of(dX))))
-    third = barrier.from_dual(local.third(barrier.from_dual(rows_of(dS)), response))
-    return on.xp.array(third) / 2, on.dot(X, dS), on.dot(dX, dS)
+    """The corrector's term, as an X; and <X, dS> and <dX, dS>."""
+    s, ds = (barrier.from_dual(rows_of(stack)) for stack in (S, dS))
+    term = barrier.from_dual(curvature_term(barrier, s, ds, barrier.to_dual(rows_of(dX))))
+    return on.xp.array(term), on.dot(X, dS), on.dot(dX, dS)
 
 
 def _lowest(
@@ -258,19 +179,3 @@ def _lowest(
 def rows_of(stack: Array) -> Triple:
     """The three rows."""
     return stack[0], stack[1], stack[2]
-
-
-def _dot(u: Triple, v: Triple) -> Array:
-    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
-
-
-def _times(factor: Array, v: Triple) -> Triple:
-    return [factor * entry for entry in v]
-
-
-def _minus(u: Triple, factor: Array, v: Triple) -> Triple:
-    return [first - factor * second for first, second in zip(u, v, strict=True)]
-
-
-def _cross(u: Triple, v: Triple) -> Triple:
-    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]

@@ -27,11 +27,6 @@ _PASS = 15
 _FEWEST_SPLITTING_STEPS = 600
 #: With more constraints than the first, and entries of H than the second, splitting goes first.
 _MANY_CONSTRAINTS, _MANY_ENTRIES = 20_000, 3e7
-#: Compiled steps are the quickest up to this many operations. A block costs them the second, and
-#: the third times its order cubed.
-_COMPACT_WORK, _BLOCK_CALLS, _EIGENVALUES = 1.5e8, 1e5, 100
-#: Near the optimum they orthogonalise the constraints, at the cost of this many Gram matrices.
-_GRAM_PRODUCTS = 4
 #: Cliques up to this order are small.
 _THIN = 30
 #: The low-rank method is tried from this order, and below this fill of C.
@@ -58,21 +53,6 @@ def solve_work(problem: Form) -> Work:
     step = iteration_work(problem) - m**3 / 3 + factor
     parts = _STEP_CALLS, step, (factor + products) / 2, _STEP_BYTES * numbers
     return Work(*(_PRIMAL_DUAL_STEPS * part for part in parts))
-
-
-def compact_work(problem: Form) -> float:
-    """The operations in a compiled step, which has every constraint dense once it is scaled."""
-    m, columns = float(len(problem.b)), problem.columns
-    if columns.coned or problem.quadratic is not None or not (m and problem.sizes):
-        return math.inf
-    length = sum(n * (n + 1) / 2 if n > 0 else -n for n in problem.sizes) + len(columns)
-    blocks = sum(_BLOCK_CALLS + _EIGENVALUES * n**3.0 for n in problem.sizes if n > 1)
-    return iteration_work(problem) + blocks + length * m * (_GRAM_PRODUCTS * m + 6 * _PASS)
-
-
-def suits_compact(problem: Form) -> bool:
-    """Whether compiled steps on dense data are the quickest."""
-    return compact_work(problem) <= _COMPACT_WORK
 
 
 def is_too_large_to_analyse(problem: Form) -> bool:

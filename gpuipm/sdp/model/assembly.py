@@ -8,10 +8,11 @@ import numpy as np
 
 from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module, count_up, distinct, to_host
+from gpuipm.engine.cones.exponential import Exponential
+from gpuipm.engine.cones.power import Power
 from gpuipm.sdp.cones.base import Cone, VectorCone
-from gpuipm.sdp.cones.exponential import Exponential
 from gpuipm.sdp.cones.nonnegative import Nonnegative
-from gpuipm.sdp.cones.power import Power
+from gpuipm.sdp.cones.nonsymmetric import Nonsymmetric
 from gpuipm.sdp.cones.second_order import SecondOrder
 from gpuipm.sdp.cones.semidefinite import Semidefinite
 from gpuipm.sdp.data.columns import EXPONENTIAL, Columns
@@ -49,7 +50,7 @@ def _vector_groups(backend: Backend, columns: Columns) -> Iterator[tuple[Array, 
         if len(members := np.flatnonzero(is_member)):
             yield (
                 len(lengths) + members,
-                kind(backend, len(members), 3, backend.put(parameters[members])),
+                Nonsymmetric(backend, len(members), 3, kind, backend.put(parameters[members])),
             )
 
 

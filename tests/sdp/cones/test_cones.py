@@ -7,10 +7,12 @@ import pytest
 
 from gpuipm.backend import CPU
 from gpuipm.backend.arrays import to_host
+from gpuipm.engine.cones.barrier import Barrier
+from gpuipm.engine.cones.exponential import Exponential
+from gpuipm.engine.cones.power import Power
 from gpuipm.sdp.cones.base import VectorCone
-from gpuipm.sdp.cones.exponential import Exponential
 from gpuipm.sdp.cones.nonnegative import Nonnegative
-from gpuipm.sdp.cones.power import Power
+from gpuipm.sdp.cones.nonsymmetric import Nonsymmetric
 from gpuipm.sdp.cones.second_order import SecondOrder
 from gpuipm.sdp.cones.semidefinite import Semidefinite
 from gpuipm.sdp.model.constraints import Constraints
@@ -29,8 +31,9 @@ class Case:
     parameters: object = None
 
     def cone(self, backend):
-        more = () if self.parameters is None else (backend.put(self.parameters),)
-        return self.kind(backend, COUNT, self.order, *more)
+        if issubclass(self.kind, Barrier):
+            return Nonsymmetric(backend, COUNT, 3, self.kind, backend.put(self.parameters))
+        return self.kind(backend, COUNT, self.order)
 
 
 def log_det(stack):
@@ -63,7 +66,7 @@ def dual_power(stack):
 CASES = [
     Case(Power, 3, dual_power, EXPONENTS),
     *(Case(SecondOrder, order, lorentz) for order in (1, 3, 9)),
-    Case(Exponential, 3, dual_exponential),
+    Case(Exponential, 3, dual_exponential, np.zeros(COUNT)),
     Case(Nonnegative, 1, log_det),
     Case(Semidefinite, 4, log_det),
     Case(Semidefinite, 41, log_det),

@@ -19,7 +19,6 @@ from gpuipm.backend.cpu import threads
 from gpuipm.backend.cpu.compiled import is_warm
 from gpuipm.backend.cpu.fusing import rewriting
 from gpuipm.backend.fused.language import REDUCTIONS, Fused, flat_arguments
-from gpuipm.backend.fused.teams import Team
 
 _native = lazy.module("gpuipm.backend.cpu.fusing.native")  # It loads Numba.
 
@@ -76,8 +75,6 @@ class Call:
                     )
                 self._size += value.size
         self.chunks = max(1, min(self._size // _CHUNK, _MOST_CHUNKS, count))
-        if isinstance(function, Team):  # Its units share one room, and its lanes need Numba.
-            self.chunks, self._size = 1, _SMALL_CALL + 1
 
     @property
     def is_interpreted(self) -> bool:

@@ -21,7 +21,6 @@ from numba.extending import intrinsic
 from gpuipm import lazy
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import Loop, inner
-from gpuipm.backend.cpu.lanes.vectors import VECTOR
 
 #: The board's words: chunks not yet taken, the block, chunks done, and whether to leave.
 _LEFT, _BLOCK, _DONE, _DISMISSED = 8, 9, 16, 0
@@ -54,7 +53,6 @@ POINTERS = {
     name: _pointer_to(getattr(types, "uint8" if name == "bool" else name))
     for name in ("float64", "float32", "int64", "int32", "bool")
 }
-POINTERS["lanes"] = _pointer_to(VECTOR)
 _words, _floats = POINTERS["int64"], POINTERS["float64"]
 
 

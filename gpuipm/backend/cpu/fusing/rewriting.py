@@ -10,9 +10,7 @@ from gpuipm import lazy
 from gpuipm.backend.cpu.compiled import Loop
 from gpuipm.backend.fused.language import REDUCTIONS, Function, Fused, Parameter
 
-#: These load Numba.
-_native = lazy.module("gpuipm.backend.cpu.fusing.native")
-_vectors = lazy.module("gpuipm.backend.cpu.lanes.vectors")
+_native = lazy.module("gpuipm.backend.cpu.fusing.native")  # It loads Numba.
 
 #: The words of a block that come before the arguments.
 HEADER = 7
@@ -48,8 +46,7 @@ def compiled(function: Fused) -> Loop:
 
     def value(place: int, p: Parameter) -> str:
         word = f"_reals[{place}]" if p.dtype.kind == "f" and not p.is_array else f"_words[{place}]"
-        kind = "lanes" if p.has_lanes else p.dtype.name
-        return f"{p.name} = _to_{kind}({word})" if p.is_array else f"{p.name} = {word}"
+        return f"{p.name} = _to_{p.dtype.name}({word})" if p.is_array else f"{p.name} = {word}"
 
     unpacking = "; ".join(value(*pair) for pair in enumerate(function.parameters[1:], HEADER))
     head = _COMPILED.format(name=function.name, unpacking=unpacking)
@@ -87,8 +84,7 @@ def _helper(function: Function) -> Loop:
     tree: Any = ast.parse(f"def {function.name}({names}): pass")
     tree.body[0].body = _Rewriter(function).statements()
     python = _defined(function, tree, {})
-    is_small = not any(parameter.has_lanes for parameter in function.parameters)
-    return _Helper(python, _nrt=False, no_cpython_wrapper=True, forceinline=is_small)
+    return _Helper(python, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def _defined(function: Function, tree: Any, more: dict[str, Any]) -> Callable[..., Any]:
@@ -101,9 +97,6 @@ def _defined(function: Function, tree: Any, more: dict[str, Any]) -> Callable[..
             node.col_offset = node.end_col_offset = 0
     helpers = {name: _helper(called) for name, called in function.helpers.items()}
     names: dict[str, Any] = function.python.__globals__ | _NAMES | helpers | more
-    if "together" in names:  # It is for a team.
-        names |= {"sqrt": _vectors.root, "where": _vectors.where, "anywhere": _vectors.anywhere}
-        names["together"] = range
     exec(compile(tree, code.co_filename, "exec"), names)
     return names[function.name]
 
@@ -119,8 +112,6 @@ class _Rewriter(ast.NodeTransformer):
         return self.visit(ast.Module(self._function.body(), [])).body
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if ast.unparse(node.func) == "summed":
-            return self.visit(node.args[0])
         if ast.unparse(node.func) == "run_of":
             pointers, i = ast.unparse(node.args[0]), ast.unparse(node.args[-1])
             node = cast(

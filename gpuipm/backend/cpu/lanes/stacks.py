@@ -6,10 +6,9 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import compiled, inner
+from gpuipm.backend.cpu.lanes import LANES, aligned
 from gpuipm.backend.cpu.lanes.sharing import Shared, doubles, number
 from gpuipm.backend.cpu.lanes.vectors import (
-    LANES,
-    aligned,
     anywhere,
     load,
     prefetch,

@@ -6,8 +6,9 @@ import numpy as np
 
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.compiled import inner
+from gpuipm.backend.cpu.lanes import LANES, aligned
 from gpuipm.backend.cpu.lanes.sharing import Shared, doubles, number, singles
-from gpuipm.backend.cpu.lanes.vectors import LANES, aligned, load, prefetch, store
+from gpuipm.backend.cpu.lanes.vectors import load, prefetch, store
 
 #: A thread is worth using for this many entries.
 _THREAD_ENTRIES = 1e5

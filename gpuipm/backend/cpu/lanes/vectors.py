@@ -8,7 +8,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,9 +15,8 @@ from numba.core.typeconv.castgraph import Conversion
 from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-from gpuipm.backend.arrays import Array
+from gpuipm.backend.cpu.lanes import LANES
 
-LANES = 8
 _SCALARS = types.Number, types.Boolean
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZEROS, _ONES, _FUSE = _VECTOR([0.0] * LANES), _VECTOR([1.0] * LANES), ("contract",)
@@ -45,13 +43,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)  # type: ignore[no-untyped-call]
 
 
-VECTOR = _LANES = _Lanes()
-
-
-def aligned(count: int) -> Array:
-    """An empty array whose vectors each lie within one line of the cache."""
-    room = np.empty(count + LANES)
-    return room[-room.ctypes.data // room.itemsize % LANES :][:count]
+_LANES = _Lanes()
 
 
 def _spread(context: Any, builder: Any, kind: Any, _: Any, number: Any) -> Any:

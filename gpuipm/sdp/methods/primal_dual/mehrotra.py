@@ -86,11 +86,11 @@ def _step(
 
 
 def _start(model: Model) -> Iterate:
-    x, s = large_start(model.scales, [cone.degree / cone.count for cone in model.cones])
+    x, s = _large_start(model.scales, [cone.degree / cone.count for cone in model.cones])
     return Iterate.central(model, x, [s] * len(x))
 
 
-def large_start(scales: Scales, degrees: list[float]) -> tuple[list[float], float]:
+def _large_start(scales: Scales, degrees: list[float]) -> tuple[list[float], float]:
     """Multiples of the identity that are likely to exceed the solution, as the theory wants.
 
     X has one for each of these degrees of cones, and S one for all.

@@ -8,7 +8,7 @@
 from typing import Any
 
 from gpuipm.backend import Array
-from gpuipm.sdp.cones.nonsymmetric import Barrier, Derivatives, Nonsymmetric, Triple
+from gpuipm.engine.cones.barrier import Barrier, Derivatives, Triple
 
 _NEWTON_STEPS, _BISECTIONS = 5, 56
 #: A z below this share of m is treated as that share, so that m / z stays finite.
@@ -20,7 +20,9 @@ def _mean(xp: Any, a: Array, x: Array, y: Array) -> Array:
     return xp.exp(a * xp.log(x) + (1 - a) * xp.log(y))
 
 
-class _Barrier(Barrier):
+class Power(Barrier):
+    """Its parameter is the exponent a."""
+
     def centre(self) -> Triple:
         return (1 + self.a) ** 0.5, (2 - self.a) ** 0.5, 0.0
 
@@ -137,9 +139,3 @@ class _Derivatives(Derivatives):
         on_x = on_x - (pull * (r_v * u[0] + r_u * v[0]) + 2 * (1 - a) * u[0] * v[0] / x) / x**2
         on_y = on_y + (pull * (r_v * u[1] + r_u * v[1]) - 2 * a * u[1] * v[1] / y) / y**2
         return on_x, on_y, on_z
-
-
-class Power(Nonsymmetric):
-    """Its parameters are the exponents a."""
-
-    barrier = _Barrier

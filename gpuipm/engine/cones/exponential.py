@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.sdp.cones.nonsymmetric import Barrier, Derivatives, Nonsymmetric, Triple
+from gpuipm.engine.cones.barrier import Barrier, Derivatives, Triple
 
 _NEWTON_STEPS = 5
 #: A projection's ray is sought up to this ratio x / y, beyond which exp leaves the doubles.
 _STEEPEST, _BISECTIONS = 300.0, 56
 
 
-class _Barrier(Barrier):
+class Exponential(Barrier):
+    """It has no parameter."""
+
     def centre(self) -> Triple:
         return -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 
@@ -112,9 +114,3 @@ class _Derivatives(Derivatives):
         on_y = (mixed + along_z - along_y) / psi - 2 * along_y / y
         on_z = ((u[1] * v[2] + u[2] * v[1]) / z - y * (mixed + 2 * along_z)) / psi - 2 * along_z
         return -along_g, g_y * along_g + on_y, g_z * along_g + on_z / z
-
-
-class Exponential(Nonsymmetric):
-    """It has no parameter."""
-
-    barrier = _Barrier

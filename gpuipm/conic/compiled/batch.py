@@ -1,0 +1,129 @@
+"""Many cone programs of one pattern: solved and checked a chunk at a time, where their data lives."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import Array, Backend
+from gpuipm.backend.arrays import to_host
+from gpuipm.backend.selection import choose_backend, home_of, run_on
+from gpuipm.conic.certificate import solution_errors
+from gpuipm.conic.compiled.programs import Analysed, Programs
+from gpuipm.conic.compiled.single import aims_for
+from gpuipm.conic.compiled.values import Source, are_usable, checked_single
+from gpuipm.conic.result import ConeBatchResult
+from gpuipm.conic.solve import Solve
+from gpuipm.engine.batches import Batch, BatchProgress, batch_work
+from gpuipm.engine.run import MOST_STEPS, Engine
+from gpuipm.errors import InputError
+from gpuipm.options import check_count
+from gpuipm.progress import Monitor, StopReason
+from gpuipm.sdp.options import Options
+from gpuipm.sdp.result import SDPStatus
+
+#: The arrays that the certificate holds at once, for each entry of A and for each row or variable.
+_COPIES_OF_ENTRIES, _COPIES_OF_VECTORS = 4, 16
+
+
+def solve_many(analysed: Analysed, source: Source, options: Options) -> ConeBatchResult:
+    """`verbose`, `callback` and `time_limit` are for the whole batch."""
+    if options.max_iterations is not None:
+        check_count("max_iterations", options.max_iterations)
+    monitor = Monitor[BatchProgress](
+        verbose=options.verbose, callback=options.callback, time_limit=options.time_limit
+    )
+    engine = analysed.engine if options.method in ("auto", "compiled") else None
+    each = replace(options, verbose=False, callback=None)
+
+    def solve(backend: Backend) -> ConeBatchResult:
+        batch = _ConeBatch(backend, engine, analysed, source, each)
+        return batch.result(batch.run(monitor))
+
+    work = batch_work(source.count, engine)
+    return run_on(choose_backend(options.backend, work=work, data=source.home), solve)
+
+
+class _ConeBatch(Batch):
+    """Until it is solved, a problem has NaN for its objectives and errors."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        engine: Engine | None,
+        analysed: Analysed,
+        source: Source,
+        options: Options,
+    ) -> None:
+        super().__init__(backend, engine, N := source.count)
+        self._analysed, self._source, self._options = analysed, source, options
+        self._home, (m, n) = home_of(source.home), analysed.A.shape
+        self._home.require_memory(8 * N * (n + 2 * m + 7), "the answers")
+        xp = self._home.xp
+        self._arrays = {
+            "objective": xp.full(N, np.nan), "dual_objective": xp.full(N, np.nan),
+            "errors": xp.full((N, 3), np.nan),
+            "x": xp.zeros((N, n)), "s": xp.zeros((N, m)), "z": xp.zeros((N, m)),
+            "iterations": xp.zeros(N, dtype=np.int64),
+        }  # fmt: skip
+        self._status, self._notes = np.empty(N, object), dict[int, dict[str, Any]]()
+        self._status[:] = SDPStatus.UNKNOWN
+
+    def numbers_each(self) -> int:
+        A, P = self._analysed.A, self._analysed.P
+        return _COPIES_OF_ENTRIES * (len(A.row) + len(P.row)) + _COPIES_OF_VECTORS * sum(A.shape)
+
+    def solve_chunk(self, engine: Engine, start: int, end: int) -> Array:
+        backend, options, values = (
+            self.backend,
+            self._options,
+            self._source.part(self.backend, start, end),
+        )
+        programs = Programs.of(self._analysed, values)
+        steps = MOST_STEPS if options.max_iterations is None else options.max_iterations
+        found = engine.solve(backend, end - start, programs.values, aims_for(options), steps)
+        is_usable = are_usable(self._analysed, values, self._source)
+        is_usable = is_usable & backend.xp.isfinite(found.x.sum(axis=1) + found.z.sum(axis=1))
+        x, z = (backend.xp.where(is_usable[:, None], own, 0.0) for own in (found.x, found.z))
+        errors = solution_errors(programs, x, z)
+        is_optimal = is_usable & (errors.largest.max(axis=1) <= options.tol) & ~errors.is_excused
+        for array, value in zip(
+            self._arrays.values(),
+            (errors.objective, errors.dual_objective, errors.largest, x, errors.s, z, found.steps),
+            strict=True,
+        ):
+            array[start:end] = self._home.put(value.astype(array.dtype, copy=False))
+        self._status[start:end][is_settled := to_host(is_optimal)] = SDPStatus.OPTIMAL
+        return is_settled
+
+    def solve_alone(self, index: int, seconds: float) -> StopReason | None:
+        # A small problem by itself is for the CPU, wherever the batch ran.
+        backend = "cpu" if self.engine else self._options.backend
+        options = replace(self._options, time_limit=seconds, backend=backend)
+        try:
+            given = checked_single(self._analysed, self._source, index)
+        except InputError as error:
+            for name in ("objective", "dual_objective", "errors"):
+                self._arrays[name][index] = np.nan
+            self._notes[index] = {"stop_reason": StopReason.STALLED, "diagnosis": f"{error}."}
+            return None
+        result = Solve(options, analysed=self._analysed).result(given)
+        for name, array in self._arrays.items():
+            array[index] = self._home.put(np.asarray(getattr(result, name)))
+        names = "stop_reason", "diagnosis", "method", "backend"
+        self._status[index], self._notes[index] = (
+            result.status,
+            {n: getattr(result, n) for n in names},
+        )
+        return result.stop_reason
+
+    def result(self, reason: StopReason) -> ConeBatchResult:
+        """All the answers."""
+        own: dict[str, Any] = self._arrays
+        return ConeBatchResult(
+            status=self._status,
+            stop_reason=reason,
+            backend=self.backend.name,
+            notes=self._notes,
+            **own,
+        )

@@ -1,0 +1,125 @@
+"""The values that a caller gives for a pattern, and the checks that they make a convex program."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpuipm.backend import CPU, Array, Backend
+from gpuipm.backend.arrays import array_module, distinct, on_device, to_module
+from gpuipm.conic.compiled.programs import Analysed, Places
+from gpuipm.conic.problem import ROUNDED, as_given, check_quadratic
+from gpuipm.conic.program import Given
+from gpuipm.engine.run import Values
+from gpuipm.errors import InputError
+from gpuipm.inputs import as_numbers, rounding_level
+
+#: P is checked as a dense matrix if it couples at most this many variables.
+_MOST_COUPLED = 300
+
+
+class Source(ABC):
+    """The values of `count` programs, to be read a chunk at a time."""
+
+    count: int
+    #: An array that lives where the answers should.
+    home: Array | None
+    #: Whether P may differ from one that is known to be convex; and the asymmetry that is rounding.
+    has_new_P: bool = False
+    rounding: float = rounding_level(np.dtype(float))
+
+    @abstractmethod
+    def part(self, backend: Backend, start: int, end: int) -> Values:
+        """As contiguous float64."""
+
+    def check(self, index: int) -> None:  # noqa: B027
+        """Raise InputError if a fault in one program's values is best told in other terms."""
+
+
+class Arrays(Source):
+    """A program's own values, of which some are replaced. They are never copied whole."""
+
+    def __init__(self, own: Values, given: Mapping[str, Any], home: Array | None) -> None:
+        arrays, counts = own._asdict(), {}
+        for name, value in given.items():
+            array, shape = (
+                as_numbers(value, name),
+                () if name == "offset" else arrays[name].shape[1:],
+            )
+            if array.shape[1:] == shape and array.ndim > len(shape):
+                counts[name] = len(array)
+            elif array.shape != shape:
+                raise InputError(_shape_message(name, shape, array.shape))
+            arrays[name] = array.reshape(counts.get(name, 1), *shape or (1,))
+        if len(set(counts.values())) > 1:
+            listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
+            raise InputError(f"the arrays hold different numbers of problems: {listed}")
+        #: Whether any value has N first.
+        self.is_batch, self.count = bool(counts), next(iter(counts.values()), 1)
+        self._arrays, self._varying = arrays, set(counts)
+        self.home = next(filter(on_device, arrays.values()), home)
+        self.has_new_P, self.rounding = "P" in given, rounding_level(arrays["P"].dtype)
+
+    def part(self, backend: Backend, start: int, end: int) -> Values:
+        parts = (a[start:end] if name in self._varying else a for name, a in self._arrays.items())
+        return Values(*(backend.put(a).astype(np.float64, order="C", copy=False) for a in parts))
+
+
+def _shape_message(name: str, shape: tuple[int, ...], found: tuple[int, ...]) -> str:
+    many = f"(N, {shape[0]})" if shape else "(N,)"
+    hint = f": give the stored entries, as in problem.{name}.data" * (name in ("A", "P"))
+    return f"{name} must have shape {shape}, or {many} for N problems, not {found}{hint}"
+
+
+def are_usable(analysed: Analysed, values: Values, source: Source) -> Array:
+    """Which programs are plainly finite and convex. `checked_single` decides on the others."""
+    xp, rows = array_module(values.b), analysed.layout.rows["nonnegative"]
+    b = values.b.copy()
+    b[:, rows] = xp.minimum(b[:, rows], 0.0)  # An inequality may have no bound.
+    is_finite = xp.isfinite(sum(own.sum(axis=1) for own in values._replace(b=b)))
+    if not (source.has_new_P and values.P.shape[1]):
+        return is_finite
+    P = xp.where(xp.isfinite(values.P), values.P, 0.0)
+    return is_finite & _are_convex(analysed.P, P, source.rounding)
+
+
+def _are_convex(places: Places, P: Array, rounding: float) -> Array:
+    """By the rule of `check_quadratic`, but for a diagonal entry that is negative by rounding."""
+    xp, on_diagonal, mirror = array_module(P), places.row == places.column, places.mirror
+    coupled = distinct(places.row[~on_diagonal])
+    if mirror is None or len(coupled) > _MOST_COUPLED:
+        return xp.zeros(len(P), dtype=bool)
+
+    def entries(chosen: Array) -> Array:
+        return P.take(to_module(xp, chosen), axis=1)
+
+    holds = abs(P - entries(mirror)).max(axis=1) <= rounding * abs(P).max(axis=1)
+    holds &= (entries(np.flatnonzero(on_diagonal)) >= 0).all(axis=1)
+    if not len(coupled):
+        return holds
+    inside, order = np.flatnonzero(np.isin(places.row, coupled)), len(coupled)
+    row, column = (np.searchsorted(coupled, own[inside]) for own in (places.row, places.column))
+    dense = xp.zeros((len(P), order * order))
+    dense[:, to_module(xp, row * order + column)] = entries(inside)
+    units = xp.maximum(dense[:, :: order + 1], 1e-100) ** -0.5
+    dense = dense.reshape(-1, order, order) * units[:, :, None] * units[:, None]
+    dense += xp.eye(order) * (ROUNDED * xp.minimum(1 + abs(dense).sum(axis=2), order))[:, :, None]
+    if xp is np and CPU.cholesky(dense) is not None:
+        return holds
+    return holds & (xp.linalg.eigvalsh(dense)[:, 0] > 0)
+
+
+def checked_single(analysed: Analysed, source: Source, index: int) -> Given:
+    """One of the programs, on the host. Raises InputError if it is not finite and convex."""
+    source.check(index)
+    values = source.part(CPU, index, index + 1)
+    P = analysed.P.matrix(values.P[0]) if values.P.size else None
+    A, cones = analysed.A.matrix(values.A[0]), analysed.layout.cones
+    given = Given(values.q[0], A, values.b[0], cones, P, float(values.offset[0, 0]))
+    with np.errstate(all="ignore"):
+        if not are_usable(analysed, values, source)[0]:
+            as_given(*given)
+            if P is not None:
+                check_quadratic(P, source.rounding)
+    return given

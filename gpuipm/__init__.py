@@ -16,6 +16,7 @@ from gpuipm.flow.result import FlowResult
 from gpuipm.flow.solve import max_flow
 from gpuipm.groups.result import SplitResult
 from gpuipm.groups.solve import split
+from gpuipm.interfaces.dpp import result as _model_results  # noqa: F401 (its pickles must open)
 from gpuipm.interfaces.graphs import MaxCutResult, bipartite_matching, lovasz_theta, max_cut
 from gpuipm.interfaces.plots import plot
 from gpuipm.io.cbf.reader import read_cbf

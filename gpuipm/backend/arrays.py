@@ -15,6 +15,8 @@ _DLPACK_ON_CUDA = (2, 13)
 
 def on_device(value: object) -> bool:
     """Whether `value` is a CuPy array or a cupyx sparse matrix."""
+    if type(value) is np.ndarray:
+        return False
     # Another thread may be halfway through importing CuPy. Then nothing is yet of its types.
     dense = getattr(sys.modules.get("cupy"), "ndarray", ())
     is_sparse = getattr(sys.modules.get("cupyx.scipy.sparse"), "issparse", None)

@@ -11,10 +11,11 @@ import scipy.sparse
 
 from gpuipm.algebra import dot
 from gpuipm.backend import Array
+from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.backend.selection import check_backend, home_of, on_the_datas_device
 from gpuipm.conic.certificate import RayConditions, solution_errors
 from gpuipm.conic.compiled.programs import Analysed
-from gpuipm.conic.compiled.single import solve_alone
+from gpuipm.conic.compiled.single import aims_for, solve_alone
 from gpuipm.conic.diagnosis import diagnose
 from gpuipm.conic.loose import Guesses
 from gpuipm.conic.lowering.solve import Lowered
@@ -156,13 +157,15 @@ class Solve:
         if not (self.analysed and self.analysed.fits(given)):
             if not may_suit(given.cones, m + n, given.entries, 1, only_tiny):
                 return None
-            self.analysed = Analysed(given, only_tiny=only_tiny)
+            with never_interpreting(options.method == "compiled"):
+                self.analysed = Analysed(given, only_tiny=only_tiny)
         if not (self.analysed.engine and self.analysed.engine.suits_one):
             return None
         found, self._limit = solve_alone(
             self.analysed,
             given,
             options,
+            aims_for(options, is_repeated=not only_tiny),
             self._monitor,
             lambda ray: _judge(program(), ray, options.tol),
         )

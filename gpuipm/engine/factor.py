@@ -6,7 +6,19 @@ tree need nothing of each other, so a team takes a whole level at a time.
 
 from collections.abc import Iterator
 
-from gpuipm.backend.teams import Int, Record, Sum, Table, Vector, span, subroutine, together, where
+from gpuipm.backend.teams import (
+    Int,
+    Real,
+    Record,
+    Sum,
+    Table,
+    Vector,
+    span,
+    subroutine,
+    together,
+    where,
+)
+from gpuipm.engine.vectors import sum_over
 
 #: A pivot below this share of all that went into it is rounding, and is replaced by the second.
 _LOST_PIVOT, _NEW_PIVOT = 1e-15, 1e-11
@@ -57,26 +69,26 @@ class Factor(Record):
             for entry in together(self.column_pointers[first], self.column_pointers[last]):
                 total = Sum(U[place := self.place[entry]])
                 for run in span(self.run_pointers[entry], self.run_pointers[entry + 1]):
-                    left, right = L[self.runs[3 * run] :], U[self.runs[3 * run + 1] :]
-                    for k in span(self.runs[3 * run + 2]):
-                        total.add(-(left[k] * right[k]))
+                    total.add(-self._product(self.runs[3 * run :]))
                 U[place], L[place] = total.value, total.value * self.inverses[self.column[entry]]
+
+    def _product(self, run: Table) -> Real:
+        left, right = self.L[run[0] :], self.U[run[1] :]
+        return sum_over(0, run[2], lambda k: left[k] * right[k])
 
     @subroutine
     def solve(self, v: Vector) -> None:
         """Overwrite v with inv(K) v."""
+        L, columns = self.L, self.column_pointers
         for first, last in self._levels():
             for node in together(first, last):
-                total = Sum(v[own := self.unknown[node]])
-                for k in span(self.row_starts[node], self.diagonal[node]):
-                    total.add(-(self.L[k] * v[self.column_of[k]]))
-                v[own] = total.value
+                row = self.row_starts[node], self.diagonal[node]
+                v[self.unknown[node]] -= sum_over(*row, lambda k: L[k] * v[self.column_of[k]])
         for first, last in self._levels(downwards=True):
             for node in together(first, last):
-                total = Sum(v[own := self.unknown[node]] * self.inverses[own])
-                for entry in span(self.column_pointers[node], self.column_pointers[node + 1]):
-                    total.add(-(self.L[self.place[entry]] * v[self.row[entry]]))
-                v[own] = total.value
+                own, column = self.unknown[node], (columns[node], columns[node + 1])
+                known = sum_over(*column, lambda k: L[self.place[k]] * v[self.row[k]])
+                v[own] = v[own] * self.inverses[own] - known
 
     def _levels(self, *, downwards: bool = False) -> Iterator[tuple[Int, Int]]:
         """A loop over each level's first node, and the one after its last."""

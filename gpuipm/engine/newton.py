@@ -44,7 +44,7 @@ from gpuipm.engine.pattern import Pattern
 from gpuipm.engine.vectors import Point, dot, fill
 
 #: rho and delta, in the units where s and z are about one.
-_STRENGTH = 1e-9
+_STRENGTH = 1e-8
 _MOST_REFINEMENTS = 4
 
 

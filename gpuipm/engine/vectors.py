@@ -1,9 +1,11 @@
 """Points and sparse matrices, as views of a team's workspace."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from gpuipm.backend.teams import Int, Real, Record, Sum, Table, Vector, span, together
+from gpuipm.backend.teams import Int, Real, Record, Sum, Table, Vector, span, together, when
+
+_PARTS = 4
 
 
 class Point(NamedTuple):
@@ -30,10 +32,9 @@ class Sparse(Record):
 
     def times(self, i: Int, v: Vector) -> Real:
         """One row's product with a vector."""
-        total = Sum()
-        for j, value in self.entries(i):
-            total.add(value * v[j])
-        return total.value
+        return sum_over(
+            self.starts[i], self.ends[i], lambda k: self.values[self.places[k]] * v[self.columns[k]]
+        )
 
     def times_with_size(self, i: Int, v: Vector) -> tuple[Real, Real]:
         """That, and the sum of its terms' sizes."""
@@ -42,6 +43,20 @@ class Sparse(Record):
             total.add(term := value * v[j])
             size.add(abs(term))
         return total.value, size.value
+
+
+def sum_over(first: Int | int, last: Int, term: Callable[[Int], Real]) -> Real:
+    """By one thread. A long sum is kept in several parts, so that no addition waits for the last."""
+    total, rounds = Sum(), (last - first) // _PARTS
+    with when(rounds):
+        parts = [Sum() for _ in range(_PARTS)]
+        for k in span(rounds):
+            for offset, part in enumerate(parts):
+                part.add(term(first + _PARTS * k + offset))
+        total.add((parts[0].value + parts[1].value) + (parts[2].value + parts[3].value))
+    for k in span(first + _PARTS * rounds, last):
+        total.add(term(k))
+    return total.value
 
 
 def dot(count: Int, a: Vector, b: Vector) -> Real:

@@ -9,19 +9,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuipm.backend import CPU
 from gpuipm.backend.arrays import array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.compiled.batch import solve_many
 from gpuipm.conic.compiled.programs import Analysed
-from gpuipm.conic.cones import Cones
 from gpuipm.conic.lowering.results import as_dual_result
 from gpuipm.conic.problem import as_given, require_room
 from gpuipm.conic.result import ConeResult
 from gpuipm.conic.solve import Solve, options_of
 from gpuipm.errors import InputError, require
+from gpuipm.interfaces.dpp.affine import AffineData, cones_of
+from gpuipm.interfaces.dpp.instances import Instances
+from gpuipm.interfaces.dpp.model import CompiledModel
+from gpuipm.interfaces.dpp.result import ModelBatchResult
 from gpuipm.interfaces.options import under_our_names
-from gpuipm.interfaces.parametrised import Compiled, Instances, ModelBatchResult
 from gpuipm.progress import StopReason
 from gpuipm.sdp.methods.splitting.iteration import WarmStart
 from gpuipm.sdp.options import METHODS, Options
@@ -42,7 +43,9 @@ __all__ = ["GPUIPM", "register", "solve_batch"]
 _NAME = "GPUIPM"
 #: CVXPY passes this to every solver, for its own use.
 _NOT_OURS = "use_quad_obj"
-_COMPILED = weakref.WeakKeyDictionary[Any, Compiled]()
+#: What has been worked out for CVXPY's parametrised programs and models, for as long as they last.
+_AFFINE = weakref.WeakKeyDictionary[Any, AffineData]()
+_COMPILED = weakref.WeakKeyDictionary[Any, CompiledModel]()
 _STATUSES = {
     SDPStatus.OPTIMAL: settings.OPTIMAL,
     SDPStatus.NEAR_OPTIMAL: settings.OPTIMAL_INACCURATE,
@@ -123,10 +126,18 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         )
 
     def apply(self, problem: Any) -> Any:
-        require_room(sum(constraint.size for constraint in problem.constraints))
-        data, inverse_data = super().apply(problem)
-        data[settings.OFFSET] = inverse_data[settings.OFFSET]
-        return data, inverse_data
+        require_room(problem.constr_size)
+        if not problem.parameters:
+            data, inverse_data = super().apply(problem)
+            data[settings.OFFSET] = inverse_data[settings.OFFSET]
+            return data, inverse_data
+        program, data, inverse_data = self._prepare_data_and_inv_data(problem)
+        if program not in _AFFINE:
+            _AFFINE[program] = AffineData(program)
+        q, A, b, _, P, offset = _AFFINE[program].now()
+        data |= {settings.C: q, settings.A: A, settings.B: b, settings.OFFSET: offset}
+        data |= {} if P is None else {settings.P: P}
+        return data, inverse_data | {settings.OFFSET: offset}
 
     def solve_via_data(
         self,
@@ -142,11 +153,11 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         options["verbose"] = verbose or options.get("verbose", False)
         kept = _Kept() if solver_cache is None else solver_cache.setdefault(_NAME, _Kept())
         kept.warm_start = kept.warm_start if warm_start else WarmStart()
-        start, dims = time.perf_counter(), data[self.DIMS]
-        cones = Cones(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d)
+        start, program = time.perf_counter(), data.get(settings.PARAM_PROB)
+        is_repeated = program is not None and program in _AFFINE
+        cones = _AFFINE[program].pattern.cones if is_repeated else cones_of(data[self.DIMS])
         q, A, b, P = data[settings.C], data[settings.A], data[settings.B], data.get(settings.P)
         given = as_given(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
-        is_repeated = bool(getattr(data.get(settings.PARAM_PROB), "parameters", None))
         solve = Solve(
             replace(options_of(options), warm_start=kept.warm_start), analysed=kept.analysed
         )
@@ -212,21 +223,25 @@ def _solve_instances(model: Any, options: Options, keys: list[Any], *values: Any
     has_value = to_module(xp, found.status != SDPStatus.UNKNOWN)
     diagnoses = {i: own["diagnosis"] for i, own in found.notes.items() if own["diagnosis"]}
     return ModelBatchResult(
-        status, xp.where(has_value, sign * found.objective, np.nan), found.iterations,
-        found.stop_reason, diagnoses, xp.where(has_point[:, None], found.x, np.nan), compiled.variables,
-    )  # fmt: skip
+        status=status,
+        objective=xp.where(has_value, sign * found.objective, np.nan),
+        iterations=found.iterations,
+        stop_reason=found.stop_reason,
+        diagnoses=diagnoses,
+        x=xp.where(has_point[:, None], found.x, np.nan),
+        numbers=compiled.variables,
+    )
 
 
 class _Unevaluated(GPUIPM):
     """Stops at the parametrised cone program, which needs no parameter's value."""
 
     def apply(self, problem: Any) -> Any:
-        require_room(sum(constraint.size for constraint in problem.constraints))
+        require_room(problem.constr_size)
         return self._prepare_data_and_inv_data(problem)[1:]
 
 
-def _compiled(model: Any) -> Compiled:
-    """It is kept for as long as the model is."""
+def _compiled(model: Any) -> CompiledModel:
     if model not in _COMPILED:
         try:
             twin = Problem(model.objective, model.constraints)
@@ -235,7 +250,7 @@ def _compiled(model: Any) -> Compiled:
             raise InputError(
                 f"the model must be convex, continuous and DPP. CVXPY says: {error}"
             ) from None
-        _COMPILED[model] = Compiled(model, data[settings.PARAM_PROB], chain, CPU.lanes)
+        _COMPILED[model] = CompiledModel(model, data[settings.PARAM_PROB], chain.reductions)
     return _COMPILED[model]
 
 

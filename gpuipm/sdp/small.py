@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import Array
+from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.engine.method import Ending
 from gpuipm.engine.pattern import Entries, Pattern
 from gpuipm.engine.run import Aims, Engine, Found, Values, may_suit
@@ -111,7 +112,9 @@ def solve_compiled(
     form: Form, monitor: Monitor[SDPIteration], options: Options
 ) -> tuple[Verdict, StopReason] | None:
     """What the engine proves, and why it stopped; or None, if the problem is not for it."""
-    if not (setup := _set_up(form, options)):
+    with never_interpreting(options.method == "compiled"):
+        setup = _set_up(form, options)
+    if not setup:
         return None
     engine, values, packing, column_rows = setup
     with monitor.restating(SDPIteration.exchanged):

@@ -87,9 +87,9 @@ def may_interpret() -> bool:
 
 
 @contextlib.contextmanager
-def never_interpreting() -> Iterator[None]:
+def never_interpreting(applies: bool = True) -> Iterator[None]:
     """Meanwhile, every loop that this thread calls runs as machine code."""
-    token = _IS_EAGER.set(True)
+    token = _IS_EAGER.set(applies or _IS_EAGER.get())
     try:
         yield
     finally:

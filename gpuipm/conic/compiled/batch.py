@@ -79,9 +79,11 @@ class _ConeBatch(Batch):
             self._options,
             self._source.part(self.backend, start, end),
         )
-        programs = Programs.of(self._analysed, values)
+        programs = Programs(self._analysed, values)
         steps = MOST_STEPS if options.max_iterations is None else options.max_iterations
-        found = engine.solve(backend, end - start, programs.values, aims_for(options), steps)
+        found = engine.solve(
+            backend, end - start, programs.values, aims_for(options, is_repeated=True), steps
+        )
         is_usable = are_usable(self._analysed, values, self._source)
         is_usable = is_usable & backend.xp.isfinite(found.x.sum(axis=1) + found.z.sum(axis=1))
         x, z = (backend.xp.where(is_usable[:, None], own, 0.0) for own in (found.x, found.z))

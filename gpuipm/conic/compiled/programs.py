@@ -1,6 +1,5 @@
 """Programs that share a pattern, held as the engine takes them and as the certificate reads them."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +13,33 @@ from gpuipm.engine.pattern import Entries, Pattern
 from gpuipm.engine.run import Engine, Values, may_suit
 
 
+class _Adder:
+    """Adds each entry into its slot. It takes a column for each program, and gives a row for each."""
+
+    def __init__(self, slots: Array, length: int) -> None:
+        self._slots, self._length = slots, length
+
+    def __call__(self, terms: Array) -> Array:
+        xp, count, length = array_module(terms), terms.shape[1], self._length
+        if not terms.size:
+            return xp.zeros((count, length))
+        if xp is np and count > 1:
+            return (self._matrix @ terms).T
+        keys = (
+            self._slots
+            if xp is np
+            else to_module(xp, self._slots)[:, None] + length * xp.arange(count)
+        )
+        return sum_by(keys.reshape(-1), terms.reshape(-1), count * length).reshape(count, length)
+
+    @cached_property
+    def _matrix(self) -> Any:
+        count = len(self._slots)
+        return scipy.sparse.csc_array(
+            (np.ones(count), self._slots, np.arange(count + 1)), (self._length, count)
+        )
+
+
 class Places:
     """The row and the column of each stored entry of a SciPy matrix in CSR or CSC form."""
 
@@ -24,6 +50,7 @@ class Places:
             major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
             pair = major, matrix.indices.astype(np.int64)
             self.row, self.column = pair if matrix.format == "csr" else pair[::-1]
+        self.by_row, self.by_column = _Adder(self.row, shape[0]), _Adder(self.column, shape[1])
 
     def are_those_of(self, matrix: Any) -> bool:
         """Whether a matrix stores the same entries, in the same order."""
@@ -69,68 +96,51 @@ class Analysed:
         return is_alike and given.cones == self.layout.cones
 
 
-@dataclass(frozen=True)
 class Programs:
     """Their arrays live on one back end, with a row for each program or one for them all."""
 
-    analysed: Analysed
-    values: Values
-
-    @classmethod
-    def of(cls, analysed: Analysed, values: Values) -> "Programs":
+    def __init__(self, analysed: Analysed, values: Values) -> None:
         """Each P is replaced by its symmetric part."""
         mirror = analysed.P.mirror
         assert mirror is not None
-        mirror = to_module(array_module(values.P), mirror)
-        return cls(analysed, values._replace(P=(values.P + values.P.take(mirror, axis=1)) / 2))
+        mirrored = values.P.take(to_module(array_module(values.P), mirror), axis=1)
+        self.analysed, self.values = analysed, values._replace(P=(values.P + mirrored) / 2)
+        self.layout, self.q, self.b, self.offset = (
+            analysed.layout,
+            values.q,
+            values.b,
+            values.offset[:, 0],
+        )
 
-    layout = property(lambda self: self.analysed.layout)
-    q = property(lambda self: self.values.q)
-    b = property(lambda self: self.values.b)
-    offset = property(lambda self: self.values.offset[:, 0])
+    @cached_property
+    def _entries(self) -> tuple[Array, Array]:
+        """Those of A and of P, with a column for each program."""
+        xp = array_module(self.values.A)
+        return xp.ascontiguousarray(self.values.A.T), xp.ascontiguousarray(self.values.P.T)
 
     def times(self, x: Array) -> tuple[Array, Array]:
         """A x and |A| |x|."""
-        own = self.analysed.A
-        return _products(own.row, own.column, self.values.A, x, own.shape[0])
+        return _products(self.analysed.A.by_row, self._entries[0], x, self.analysed.A.column)
 
     def adjoint(self, z: Array) -> tuple[Array, Array]:
         """A'z and |A|'|z|."""
-        own = self.analysed.A
-        return _products(own.column, own.row, self.values.A, z, own.shape[1])
+        return _products(self.analysed.A.by_column, self._entries[0], z, self.analysed.A.row)
 
     def curvature(self, x: Array) -> tuple[Array, Array]:
         """P x and |P| |x|."""
-        own = self.analysed.P
-        return _products(own.row, own.column, self.values.P, x, own.shape[0])
+        return _products(self.analysed.P.by_row, self._entries[1], x, self.analysed.P.column)
 
     def coefficients(self) -> tuple[Array, Array]:
         """The sum of the coefficients' sizes in each row, and in each column of A and P."""
-        A, P, (m, n), xp = (
-            self.analysed.A,
-            self.analysed.P,
-            self.analysed.A.shape,
-            array_module(self.b),
-        )
-        sizes, has_bound = abs(self.values.A), self.b < np.inf
-        bounded = sizes if has_bound.all() else sizes * has_bound.take(to_module(xp, A.row), axis=1)
-        columns = _sums(A.column, n, bounded)[0] + _sums(P.row, n, abs(self.values.P))[0]
-        return _sums(A.row, m, sizes)[0], columns
+        A, P, has_bound = self.analysed.A, self.analysed.P, self.b < np.inf
+        bounded = sizes = abs(self._entries[0])
+        if not has_bound.all():
+            bounded = sizes * has_bound.T.take(to_module(array_module(sizes), A.row), axis=0)
+        return A.by_row(sizes), A.by_column(bounded) + P.by_row(abs(self._entries[1]))
 
 
-def _products(
-    rows: Array, columns: Array, values: Array, v: Array, length: int
-) -> tuple[Array, Array]:
-    terms = values * v.take(to_module(array_module(v), columns), axis=1)
-    signed, sizes = _sums(rows, length, terms, abs(terms))
-    return signed, sizes
-
-
-def _sums(slots: Array, length: int, *terms: Array) -> list[Array]:
-    """For each row of each array, its entries added into their slots."""
-    xp, count = array_module(*terms), len(terms[0])
-    if not len(slots):
-        return [xp.zeros((count, length)) for _ in terms]
-    keys = to_module(xp, slots)
-    keys = keys if count == 1 else (keys + length * xp.arange(count)[:, None]).reshape(-1)
-    return [sum_by(keys, own.reshape(-1), count * length).reshape(count, length) for own in terms]
+def _products(add: _Adder, entries: Array, v: Array, places: Array) -> tuple[Array, Array]:
+    xp = array_module(v)
+    terms = xp.ascontiguousarray(v.T).take(to_module(xp, places), axis=0)
+    terms *= entries
+    return add(terms), add(xp.abs(terms, out=terms))

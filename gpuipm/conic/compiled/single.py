@@ -19,30 +19,29 @@ from gpuipm.sdp.small import follow
 _RAY_AIM = 1e-8
 #: The engine aims at this share of the tolerance, since it judges a cone's rows one by one.
 _MARGIN = 0.5
-#: Its steps cost so little, and gain so much, that a finer aim than this is not worth one more.
-_FINEST_AIM = 1e-9
+#: Where many solves are expected, no finer aim than this is worth its steps.
+_FINEST_AIM = 1e-8
 
 
-def aims_for(options: Options) -> Aims:
+def aims_for(options: Options, *, is_repeated: bool) -> Aims:
     """What the engine is to reach."""
     tol = _MARGIN * options.tol
-    return Aims(tol, min(tol, max(options.aim or tol, _FINEST_AIM)), _RAY_AIM, is_strict=False)
+    aim = min(tol, max(options.aim or tol, _FINEST_AIM * is_repeated))
+    return Aims(tol, aim, _RAY_AIM, is_strict=False)
 
 
 def solve_alone(
-    analysed: Analysed, given: Given, options: Options, monitor: Monitor[SDPIteration],
+    analysed: Analysed, given: Given, options: Options, aims: Aims, monitor: Monitor[SDPIteration],
     judge_ray: Callable[[Candidate], Judgement],
 ) -> tuple[Judgement, StopReason | None]:  # fmt: skip
     """What the engine's answer proves, and any limit that stopped it."""
     assert analysed.engine is not None
     P = np.zeros(0) if given.P is None else given.P.data
     parts = given.q, given.b, given.A.data, P, [given.offset]
-    programs = Programs.of(
+    programs = Programs(
         analysed, Values(*(np.ascontiguousarray(a, float).reshape(1, -1) for a in parts))
     )
-    found, limit = follow(
-        analysed.engine.iterates(programs.values, aims_for(options)), monitor, options
-    )
+    found, limit = follow(analysed.engine.iterates(programs.values, aims), monitor, options)
     x, z, ending = found.x[0], found.z[0], found.ending[0]
     if ending == Ending.Z_RAY:
         return judge_ray(Candidate(0 * x, z, SDPStatus.PRIMAL_INFEASIBLE)), limit

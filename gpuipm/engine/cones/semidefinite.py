@@ -30,7 +30,7 @@ from gpuipm.engine.cones.base import Cone, Layout, pairs_within
 from gpuipm.engine.cones.matrices import factorize, invert, multiply
 from gpuipm.engine.data import Data
 from gpuipm.engine.pattern import Pattern
-from gpuipm.engine.vectors import Point, fill
+from gpuipm.engine.vectors import Point, fill, sum_over
 
 _HALF_ROOT = math.sqrt(0.5)
 #: An entry of a sparse constraint costs this many multiplications for each row that is used.
@@ -138,10 +138,13 @@ class Semidefinite(Cone):
                 self._scale_piece(block, piece, data.A.values)
                 places = self.pair_places[self.pair_pointers[piece] - piece :]
                 for other in together(piece, last):
-                    total = Sum()
-                    for row, value in self._entries(other, data.A.values):
-                        total.add(value * self.packed[row])
-                    matrix[places[other]] += total.value
+                    matrix[places[other]] += sum_over(
+                        self.entry_pointers[other],
+                        self.entry_pointers[other + 1],
+                        lambda k: (
+                            data.A.values[self.entry_places[k]] * self.packed[self.entry_rows[k]]
+                        ),
+                    )
 
     def _entries(self, piece: Int, values: Vector) -> Iterator[tuple[Int, Real]]:
         for k in span(self.entry_pointers[piece], self.entry_pointers[piece + 1]):

@@ -71,9 +71,9 @@ def test_dask_example_on_a_local_cluster():
         timeout=300,
     )
     assert done.returncode == 0, done.stderr
-    rows = [line.split() for line in done.stdout.splitlines()]
-    assert [row[1] for row in rows] == ["optimal"] * 4
-    assert int(rows[3][3]) == gpuipm.max_flow(*gpuipm.gallery.grid_network(10, 10, seed=3)).value
+    counts, weights = done.stdout.splitlines()
+    assert counts == "4000 of 4000 are optimal"
+    assert sum(map(float, weights.split()[2:])) == pytest.approx(1, abs=0.01)
 
 
 def test_the_bench_command_measures_each_back_end(machine, monkeypatch, capsys, tmp_path):

@@ -36,7 +36,7 @@ class Found:
 
 
 def engine_for(sizes: tuple[int, ...], m: int, lanes: int) -> Engine | None:
-    """For dense constraints, whose values come as a chunk holds them. None if they are too large."""
+    """For dense constraints, with values as a chunk holds them. None if they are too large."""
     cones = Sizes.of(sizes)
     rows = cones.nonnegative + sum(n * (n + 1) // 2 for n in cones.semidefinite)
     if not may_suit(cones, m + rows, m * rows, lanes):

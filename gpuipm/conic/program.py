@@ -9,7 +9,7 @@ import numpy as np
 from gpuipm.algebra import dot
 from gpuipm.backend.arrays import Array
 from gpuipm.conic.cones import Cones, RowLayout
-from gpuipm.sdp.result import SDPStatus
+from gpuipm.sdp.result import SDPResult, SDPStatus
 
 
 class Given(NamedTuple):
@@ -134,6 +134,8 @@ class Judgement:
     status: SDPStatus
     #: None for a ray.
     details: Errors | None = None
+    #: That of the SDP whose answer it is; or None, if it is the engine's.
+    sdp_result: SDPResult | None = None
 
     @property
     def errors(self) -> tuple[float, float, float]:

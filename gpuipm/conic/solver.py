@@ -1,18 +1,16 @@
 """`ConeSolver`: one pattern, analysed once, and solved for any number of values."""
 
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gpuipm.backend import CPU
-from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.backend.arrays import on_device
+from gpuipm.backend.selection import check_backend, on_the_datas_device
 from gpuipm.conic.compiled.batch import solve_many
-from gpuipm.conic.compiled.programs import Analysed
+from gpuipm.conic.compiled.programs import Analysed, values_of
 from gpuipm.conic.compiled.values import Arrays, checked_single
 from gpuipm.conic.problem import ConeProgram, given_of
-from gpuipm.conic.result import ConeBatchResult, ConeResult
 from gpuipm.conic.solve import Solve, options_of
-from gpuipm.engine.run import Values
 from gpuipm.errors import InputError
 from gpuipm.pickling import Stored
 
@@ -34,14 +32,12 @@ class ConeSolver(Stored):
         self._options = {"method": "compiled"} | options
         options_of(self._options)
         self._analysed = Analysed(given, lanes=CPU.lanes)
-        P = np.zeros(0) if given.P is None else given.P.data
-        parts = given.q, given.b, given.A.data, P, [given.offset]
-        self._values = Values(*(np.array(part, float).reshape(1, -1) for part in parts))
+        self._values = values_of(given)
 
     def solve(
         self, *, q: Any = None, b: Any = None, A: Any = None, P: Any = None, offset: Any = None,
         **options: Any,
-    ) -> ConeResult | ConeBatchResult:  # fmt: skip
+    ) -> Any:  # fmt: skip
         """Solve with these values in place of the problem's own, and check each answer.
 
         If any value has N first, N problems are solved, and each array of the result has N first.
@@ -52,6 +48,9 @@ class ConeSolver(Stored):
             q, b, offset: As for `ConeProgram`.
             A, P: The stored entries, in the order of `problem.A.data` and `problem.P.data`.
             options: For this call alone.
+
+        Returns:
+            A `ConeResult`; or for N problems a `ConeBatchResult`.
 
         Raises:
             InputError: A shape or an option is invalid; or the values are, for a single problem.
@@ -68,7 +67,13 @@ class ConeSolver(Stored):
         if source.is_batch:
             return solve_many(self._analysed, source, options)
         given = checked_single(self._analysed, source, 0)
-        return Solve(options, source.home, self._analysed).result(given)
+        if self._analysed.engine and (
+            on_device(source.home) or check_backend(options.backend)[0] == "cuda"
+        ):
+            return solve_many(
+                self._analysed, source, replace(options, verbose=False, callback=None)
+            )[0]
+        return Solve(given, options, source.home, self._analysed, is_repeated=True).result
 
     def __getstate__(self) -> dict[str, Any]:
         return {"problem": self.problem, "options": self._options}

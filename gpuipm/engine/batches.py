@@ -122,7 +122,7 @@ class Batch(ABC):
 
 
 def remarks(result: Any, index: int, method: str) -> dict[str, Any]:
-    """For one problem of a batch's result: its `stop_reason`, `diagnosis`, `method` and `backend`."""
+    """For one problem of a result: its `stop_reason`, `diagnosis`, `method` and `backend`."""
     was_reached = result.status[index] != "unknown"
     usual = {
         "stop_reason": StopReason.CONVERGED if was_reached else result.stop_reason,

@@ -1,7 +1,7 @@
 """One problem's data, brought into the workspace in units where it is near one.
 
-There x = column_units x', s' = row_units s and z = cost_unit row_units z', where the primes mark the
-engine's own variables. The objective is divided by `cost_unit`.
+There x = column_units x', s' = row_units s and z = cost_unit row_units z', where the primes mark
+the engine's own variables. The objective is divided by `cost_unit`.
 """
 
 import math
@@ -34,7 +34,8 @@ from gpuipm.engine.vectors import Point, Sparse, fill
 
 #: Sweeps of Ruiz's equilibration.
 _SWEEPS = 3
-#: An inequality is left out if x must be this many times larger than the data suggest to violate it.
+#: An inequality is left out if x must be this many times larger than the data suggest to violate
+#: it.
 _HUGE = 1e7
 #: Residuals relative to the data's own size may be this many times the tolerance.
 _SLACK = 10.0
@@ -112,7 +113,8 @@ class Data(Record):
             P=by_rows(run_pointers(P.row, n), P.column, take(len(P))),
             A_count=len(A), P_count=len(P), A_source=A.source, P_source=P.source,
             q=take(n), b=take(m), offset=take(), column_units=take(n), row_units=take(m),
-            cost_unit=take(), column_floors=take(n), row_floors=take(m), q_size=take(), b_size=take(),
+            cost_unit=take(), column_floors=take(n), row_floors=take(m),
+            q_size=take(), b_size=take(),
         )  # fmt: skip
 
     def point(self, whole: Vector) -> Point:
@@ -154,7 +156,7 @@ class Data(Record):
             size.set(1 + top.value)
 
     def _equilibrate(self) -> None:
-        """A cone's rows share a unit. A row of one entry takes any, so it has no say in the columns'."""
+        """A cone's rows share a unit. A lone entry takes any, so it does not affect its column's."""
         columns, rows, curvature = self.column_units, self.row_units, Most(0.0)
         for k in together(self.P_count):
             curvature.add(abs(self.P.values[k]))
@@ -198,7 +200,7 @@ class Data(Record):
             self.row_units[i] = where(is_huge, 0.0, self.row_units[i])
 
     def _choose_sizes(self) -> None:
-        """One more unit for all the variables, and one for the objective, bring b and q near one."""
+        """One more unit for the variables, and one for the objective, bring b and q near one."""
         bounds = _typical(
             self.m, lambda i: where(self.row_units[i], self.row_units[i] * self.b[i], 0.0)
         )
@@ -212,17 +214,19 @@ class Data(Record):
             self.row_units[i] /= size
 
     def _rescale(self) -> None:
-        columns, weight = self.column_units, 1 / self.cost_unit.value
-        for count, matrix, constants, floors, unit_of in (
-            (self.n, self.P, self.q, self.column_floors, lambda j: weight * columns[j]),
-            (self.m, self.A, self.b, self.row_floors, lambda i: self.row_units[i]),
-        ):
-            for i in together(count):
-                unit = unit_of(i)
-                for k in span(matrix.starts[i], matrix.ends[i]):
-                    matrix.values[k] *= unit * columns[matrix.columns[k]]
-                constants[i] = constant = where(unit, unit * constants[i], 1.0)
-                floors[i] = minimum(_SLACK + abs(constant), where(unit, unit * floors[i], 1.0))
+        weight = 1 / self.cost_unit.value
+        for j in together(self.n):
+            self._rescale_row(j, weight * self.column_units[j], self.P, self.q, self.column_floors)
+        for i in together(self.m):
+            self._rescale_row(i, self.row_units[i], self.A, self.b, self.row_floors)
+
+    def _rescale_row(
+        self, i: Int, unit: Real, matrix: Sparse, constants: Vector, floors: Vector
+    ) -> None:
+        for k in span(matrix.starts[i], matrix.ends[i]):
+            matrix.values[k] *= unit * self.column_units[matrix.columns[k]]
+        constants[i] = constant = where(unit, unit * constants[i], 1.0)
+        floors[i] = minimum(_SLACK + abs(constant), where(unit, unit * floors[i], 1.0))
 
 
 def _or_one(size: Real) -> Real:

@@ -51,7 +51,8 @@ class Plan(Record):
     least_error: Cell
     ending: Cell
     steps: Cell
-    #: The last values of the error and of the rays' errors that counted as progress; and the steps since.
+    #: The last values of the error and of the rays' errors that counted as progress; and the steps
+    #: since.
     records: Vector
     idle: Cell
     allowed_error: Cell
@@ -63,7 +64,7 @@ def solve(
     tol: Real, aim: Real, ray_aim: Real, is_strict: Real, is_new: Int, steps: Int,
     x: Rows, z: Rows, s: Rows, report: Rows,
 ) -> None:  # fmt: skip
-    """Take up to this many steps: from the start if the problem `is_new`, or else from the last call.
+    """Take up to this many steps: from the start if it `is_new`, or else from the last call.
 
     It aims for an error of `aim`, and settles for `tol`. `report` gets the ending, the number of
     steps, the last one's length, and the last iterate's `REPORTED` measures.
@@ -142,5 +143,5 @@ def _judge(
     plan.ending.set(where(is_running, ending, plan.ending.value))
     values = plan.ending.value, plan.steps.value, step, *(getattr(found, name) for name in REPORTED)
     for _ in together(1):
-        for k, value in enumerate(values):
-            report[k] = value
+        for place, value in enumerate(values):
+            report[place] = value

@@ -165,7 +165,7 @@ class Newton(Record):
         data: Data,
         residuals: Vector,
         scaled: Vector,
-        weight: Real,
+        weight: Any,
         target: Vector,
         out: Vector,
     ) -> None:

@@ -82,11 +82,11 @@ class Ordering:
             self._by_rows,
             self._columns,
         )
-        scratch = np.empty((4, len(nodes)), np.int64)
-        _find_runs(nodes, *layout, *scratch, pointers, runs)
+        found, left, right, owner = np.empty((4, len(nodes)), np.int64)
+        _find_runs(nodes, *layout, found, left, right, owner, pointers, runs)
         np.cumsum(pointers, out=pointers)
         runs = np.empty(3 * pointers[-1], np.int32)
-        _find_runs(nodes, *layout, *scratch, pointers, runs)
+        _find_runs(nodes, *layout, found, left, right, owner, pointers, runs)
         return pointers, runs
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Values(NamedTuple):
     P: Array
     offset: Array
 
+    @classmethod
+    def of_one(cls, *parts: Any) -> "Values":
+        """A copy of one problem's, on the host."""
+        return cls(*(np.array(part, np.float64).reshape(1, -1) for part in parts))
+
 
 class Aims(NamedTuple):
     """As the arguments of `method.solve`."""
@@ -50,7 +55,7 @@ class Aims(NamedTuple):
 
 @dataclass(frozen=True)
 class Found:
-    """The best iterates or the rays, and `method.solve`'s reports. Each has a row for each problem."""
+    """The best iterates or the rays, and `method.solve`'s reports, with a row for each problem."""
 
     x: Array
     z: Array

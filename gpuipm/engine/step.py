@@ -1,9 +1,9 @@
 """One predictor-corrector step on the homogeneous self-dual embedding.
 
-The embedding multiplies b and q by a variable tau, and has kappa for the excess of the dual objective
-over the primal one. Any multiple of its points is as good, so each is scaled to tau = 1. A step that
-changes tau by theta is then d + theta (x, z, s), where d solves the Newton system with the weight
-1 - sigma + theta, and with 2 theta z taken from its target.
+The embedding multiplies b and q by a variable tau, and has kappa for the excess of the dual
+objective over the primal one. Any multiple of its points is as good, so each is scaled to tau = 1.
+A step that changes tau by theta is then d + theta (x, z, s), where d solves the Newton system with
+the weight 1 - sigma + theta, and with 2 theta z taken from its target.
 """
 
 from typing import Any
@@ -140,8 +140,9 @@ class Iterate(Record):
 class _Embedding:
     """The equation for theta, which keeps kappa + q'x + b'z + x'P x falling in step with the rest.
 
-    That sum is kappa + s'z + e, where e = r_p'z - r_d'x. Along a direction d with target T and weight
-    w, the Newton system turns the change of its terms in x and z into r_p'dz - r_d'dx + s'T - w e.
+    That sum is kappa + s'z + e, where e = r_p'z - r_d'x. Along a direction d with target T and
+    weight w, the Newton system turns the change of its terms in x and z into r_p'dz - r_d'dx + s'T
+    - w e.
     """
 
     def __init__(self, iterate: Iterate) -> None:

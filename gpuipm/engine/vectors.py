@@ -46,7 +46,7 @@ class Sparse(Record):
 
 
 def sum_over(first: Int | int, last: Int, term: Callable[[Int], Real]) -> Real:
-    """By one thread. A long sum is kept in several parts, so that no addition waits for the last."""
+    """By one thread. A long sum is kept in parts, so that no addition waits for the last."""
     total, rounds = Sum(), (last - first) // _PARTS
     with when(rounds):
         parts = [Sum() for _ in range(_PARTS)]

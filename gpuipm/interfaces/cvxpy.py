@@ -13,7 +13,6 @@ from gpuipm.backend.arrays import array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.compiled.batch import solve_many
 from gpuipm.conic.compiled.programs import Analysed
-from gpuipm.conic.lowering.results import as_dual_result
 from gpuipm.conic.problem import as_given, require_room
 from gpuipm.conic.result import ConeResult
 from gpuipm.conic.solve import Solve, options_of
@@ -158,13 +157,13 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         cones = _AFFINE[program].pattern.cones if is_repeated else cones_of(data[self.DIMS])
         q, A, b, P = data[settings.C], data[settings.A], data[settings.B], data.get(settings.P)
         given = as_given(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
-        solve = Solve(
-            replace(options_of(options), warm_start=kept.warm_start), analysed=kept.analysed
+        ready, chosen = (
+            time.perf_counter(),
+            replace(options_of(options), warm_start=kept.warm_start),
         )
-        ready, result = time.perf_counter(), solve.result(given, is_repeated=is_repeated)
+        solve = Solve(given, chosen, analysed=kept.analysed, is_repeated=is_repeated)
         kept.analysed = solve.analysed if is_repeated else None
-        sdp_result = solve.sdp_result or as_dual_result(given, result)
-        return _Timed(result, sdp_result, ready - start, time.perf_counter() - ready)
+        return _Timed(solve.result, solve.sdp_result, ready - start, time.perf_counter() - ready)
 
     def invert(self, solution: _Timed, inverse_data: Any) -> Solution:
         result, status = solution.result, _STATUSES[solution.result.status]

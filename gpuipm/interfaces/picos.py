@@ -162,9 +162,8 @@ class GPUIPM(Solver):  # type: ignore[misc]
         }
         if wishes := [given[name] for name in _TOLERANCES if given[name] not in (None, _PICOS_TOL)]:
             options["tol"] = min(wishes)
-        solve = Solve(options_of(options))
         with self._stopwatch():
-            result = solve.result(self.int)
+            result = (solve := Solve(self.int, options_of(options))).result
         (primal, dual, problem), primals, duals = _STATUSES[result.status], {}, {}
         if given.primals is not False and result.status is not SDPStatus.PRIMAL_INFEASIBLE:
             primals = {

@@ -37,7 +37,7 @@ def aims_for(tol: float) -> Aims:
 
 
 def method_name(options: Options) -> str:
-    """What the engine's records and results are called. Unasked, it is one more primal-dual method."""
+    """What the engine's records and results are called. Unasked, it counts as primal-dual."""
     return "compiled" if options.method == "compiled" else "primal-dual"
 
 
@@ -114,10 +114,10 @@ def solve_compiled(
     """What the engine proves, and why it stopped; or None, if the problem is not for it."""
     with never_interpreting(options.method == "compiled"):
         setup = _set_up(form, options)
-    if not setup:
+    if not setup or monitor.out_of_time:
         return None
     engine, values, packing, column_rows = setup
-    with monitor.restating(SDPIteration.exchanged):
+    with monitor.restating(lambda record: record.exchanged().negated()):
         found, limit = follow(engine.iterates(values, aims_for(options.tol)), monitor, options)
     checker, (y,), (z,), (s,) = Checker(form, Scales.of(form)), found.x, found.z, found.s
     X, S = (own[packing.row] / packing.weight for own in (z, s))
@@ -161,6 +161,5 @@ def _set_up(form: Form, options: Options) -> tuple[Engine, Values, Packing, Arra
         return None
     A, none = Entries.of(row[~is_cost], variable[~is_cost]), np.zeros(0, int)
     engine = Engine.of(Pattern(m, cones, A, Entries.of(none, none)), only_tiny=only_tiny)
-    parts = form.b, b, value[~is_cost], none, [form.offset]
-    values = Values(*(np.array(part, float).reshape(1, -1) for part in parts))
-    return engine and (engine, values, packing, column_rows)
+    values = Values.of_one(form.b, b, value[~is_cost], (), form.offset)
+    return (engine, values, packing, column_rows) if engine else None

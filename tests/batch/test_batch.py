@@ -83,7 +83,7 @@ def test_a_nan_disturbs_no_other_problem(backend):
 
 
 def test_what_is_left_goes_to_solve_sdp(monkeypatch):
-    large = solve_sdp_batch(*well_posed(0, 2, 70, 3))
+    large = solve_sdp_batch(*well_posed(0, 2, 130, 3))
     monkeypatch.setattr(fast_path, "MOST_STEPS", 2)
     cut_short = solve_sdp_batch(*well_posed(0, 3, 3, 2))
     for result in (large, cut_short):

@@ -225,3 +225,14 @@ def outcome(model, result):
     miss = abs(result.objective - model.value) if result.status == "optimal" else 0.0
     allowed = 1e-5 * (1 + abs(model.value - model.offset)) + 1e-15 * abs(model.offset)
     return "right" if result.status == model.status and miss <= allowed else "wrong"
+
+
+def with_every_cone(copies=1, seed=0):
+    """A feasible and bounded program, in which each cone touches three of the variables."""
+    rng, n, blocks = np.random.default_rng(seed), 3 + copies, []
+    for kind, parameter in zip(KINDS * copies, (0, 0, 3, 2, 0, 0.3) * copies, strict=True):
+        b = interior(rng, kind, parameter, 0)
+        blocks.append(
+            Block(kind, rng.normal(size=(len(b), n)) * (rng.permutation(n) < 3), b, parameter)
+        )
+    return Model(rng.normal(size=n), np.eye(n), blocks, "optimal", np.nan).problem()

@@ -66,8 +66,8 @@ def test_one_cost_spoiled(column):
 def test_the_gap_counts_the_constant():
     data = {"q": [1e9], "A": [[-1.0]], "b": [-1.0], "cones": gpuipm.Cones(nonnegative=1)}
     x, z = np.array([1 + 1e-9]), np.array([1e9])
-    assert errors(data, x, z).gap < 2e-9
-    assert errors(data | {"offset": -1e9}, x, z).gap == pytest.approx(0.5, rel=1e-3)
+    assert errors(data, x, z).summary[2] < 2e-9
+    assert errors(data | {"offset": -1e9}, x, z).summary[2] == pytest.approx(0.5, rel=1e-3)
 
 
 def test_a_runaway_iterate_and_a_tiny_row_excuse_nothing():
@@ -107,7 +107,7 @@ def test_a_shortfall_is_no_less_than_a_separating_plane_shows(dual):
 
 def ray_of(seed):
     model = models.planted(3 * seed + 1 + seed % 2)
-    program, result = program_of(model.problem()), gpuipm.solve_conic(model.problem())
+    program, result = program_of(given_of(model.problem())), gpuipm.solve_conic(model.problem())
     assert result.status == model.status
     if model.status == "primal_infeasible":
         return RayConditions.for_z(program), result.z
@@ -135,7 +135,7 @@ def test_a_ray_with_one_entry_spoiled_fails_and_can_be_mended(seed):
 )
 def test_a_rough_ray_of_a_feasible_program_is_refused(cones, column, b, z):
     problem = gpuipm.ConeProgram([1], np.c_[column], b, gpuipm.Cones(**cones))
-    conditions, z = RayConditions.for_z(program_of(problem)), np.array(z)
+    conditions, z = RayConditions.for_z(program_of(given_of(problem))), np.array(z)
     assert problem.b @ z < 0
     assert abs(problem.A.T @ z) < 1e-19
     assert not conditions.hold(z)

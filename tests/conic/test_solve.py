@@ -107,7 +107,7 @@ def test_methods_and_an_infinite_bound(method):
 )
 def test_degenerate_shapes(data, status, objective):
     result = gpuipm.solve_conic(ConeProgram(*data))
-    assert (result.status, result.objective) == (status, pytest.approx(objective, abs=1e-7))
+    assert (result.status, result.objective) == (status, pytest.approx(objective, 1e-7, 1e-7))
 
 
 @pytest.mark.parametrize(

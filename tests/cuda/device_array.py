@@ -186,8 +186,8 @@ class ndarray:
 
 PROPERTIES = ["shape", "ndim", "size", "dtype", "strides", "nbytes", "flags"]
 METHODS = [
-    *("all", "any", "argmax", "argmin", "astype", "clip", "copy", "diagonal"),
-    *("max", "min", "ravel", "reshape", "sum", "swapaxes"),
+    *("all", "any", "argmax", "argmin", "astype", "clip", "conj", "copy", "diagonal"),
+    *("max", "min", "ravel", "reshape", "sum", "swapaxes", "take"),
 ]
 _BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"]
 

@@ -65,6 +65,7 @@ for _name in [
     "einsum",
 ]:
     offers(f"cupy.{_name}")(on_device(getattr(np, _name)))
+offers("cupy.abs", "out")(on_device(np.abs))
 for _name in ["zeros", "ones", "full"]:
     offers(f"cupy.{_name}", "dtype")(on_device(getattr(np, _name)))
 for _name, _arrays, _waits, *_keywords in [

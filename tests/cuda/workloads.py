@@ -8,6 +8,7 @@ import gpuipm
 from bench.batch_problems import well_posed
 from gpuipm.backend.selection import cuda_backend
 from gpuipm.backend.selfcheck import compare_with_cpu
+from tests.conic import models
 from tests.cuda.test_budgets import CASES
 from tests.laplacian.test_solve import hub_laplacian
 from tests.sdp.methods.test_low_rank import fixed_diagonal
@@ -41,6 +42,15 @@ def batch():
     return [result.X, result.y]
 
 
+def every_cone():
+    """The engine, with its workspace in shared memory and in global memory."""
+    few, many = (
+        gpuipm.ConeSolver(models.with_every_cone(copies), backend="cuda", tol=0.3)
+        for copies in (1, 8)
+    )
+    return [solver.solve(q=[solver.problem.q] * 2).x for solver in (few, many)]
+
+
 def groups():
     table = np.random.default_rng(0).random((30, 2))
     return [
@@ -55,4 +65,4 @@ def interior_points():
     return [solve(CASES[name][0](), method=CASES[name][1]).y for name in cases]
 
 
-WORKLOADS = [interior_points, batch, self_check, low_rank, flow, laplacian, groups]
+WORKLOADS = [interior_points, batch, every_cone, self_check, low_rank, flow, laplacian, groups]

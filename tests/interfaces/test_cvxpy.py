@@ -8,7 +8,7 @@ import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
 import gpuipm
-from gpuipm.conic.loose import Guesses
+from gpuipm.conic.lowering.loose import Guesses
 from gpuipm.interfaces.cvxpy import GPUIPM, register
 from tests.sdp import problems
 
@@ -66,10 +66,10 @@ def test_a_semidefinite_variable_costs_no_constraints():
 
 
 def test_primal_form_with_bounds_and_free_variables():
-    C = problems.symmetric(np.random.default_rng(0), (7, 7))
-    X, t, u = cp.Variable((7, 7), symmetric=True), cp.Variable(), cp.Variable()
+    C = problems.symmetric(np.random.default_rng(0), (12, 12))
+    X, t, u = cp.Variable((12, 12), symmetric=True), cp.Variable(), cp.Variable()
     constraints = [
-        2 * X >> 0.1 * np.eye(7),
+        2 * X >> 0.1 * np.eye(12),
         cp.trace(X) + t == 3,
         t >= 1,
         X[0, 1] <= u,
@@ -189,7 +189,7 @@ def test_the_answer_is_judged_on_the_model_as_it_was_given(monkeypatch):
     monkeypatch.setattr(Guesses, "take_back", lambda self, _: setattr(Guesses, "are_made", False))
     monkeypatch.setattr(Guesses, "are_made", True)
     with pytest.raises(cp.SolverError, match="an equality at row 0"):
-        problem.solve(solver=GPUIPM())
+        problem.solve(solver=GPUIPM(method="primal-dual"))
 
 
 @pytest.mark.parametrize("method", ["splitting", "primal-dual"])

@@ -46,7 +46,7 @@ def test_telling_quantum_states_apart():
     bound = cp.Variable((3, 3), hermitian=True)  # The dual, by a peer.
     above = [bound >> np.outer(v, v.conj()) for v in vectors]
     expected = cp.Problem(cp.Minimize(cp.real(cp.trace(bound))), above).solve(solver="CLARABEL")
-    assert len(problem.solve(ad_hoc_solver=GPUIPM).info["gpuipm_result"].y) == 9
+    assert problem.solve(ad_hoc_solver=GPUIPM).info["gpuipm_result"].status == "optimal"
     assert problem.value == pytest.approx(expected, rel=1e-6)
 
 

@@ -12,7 +12,7 @@ import openpyxl
 import pytest
 
 import gpuipm
-from gpuipm.batch.result import BatchProgress
+from gpuipm.engine.batches import BatchProgress
 from tests.released import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
@@ -92,10 +92,10 @@ def test_pickles_load_whole_and_solve(folder, name, then):
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_files_are_read_and_written_as_they_were(folder, tmp_path):
     def numbers(path):
-        lines = path.read_text().splitlines()
-        return [float(word) for word in lines[0].split()] + [
-            float(word) for line in lines[1:] for word in line.split()
-        ]
+        """The format leaves out an entry that is exactly zero."""
+        y, *entries = map(str.split, path.read_text().splitlines())
+        found = dict(enumerate(y)) | {tuple(line[:-1]): line[-1] for line in entries}
+        return {place: float(text) for place, text in found.items() if abs(float(text)) > 1e-4}
 
     with contextlib.chdir(shutil.copytree(folder, tmp_path / "new")):
         gpuipm.write_sdp("problem.dat-s", gpuipm.read_sdp(folder / "problem.dat-s"))

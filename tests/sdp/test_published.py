@@ -23,7 +23,7 @@ def _solve(name, **options):
 
 @pytest.mark.parametrize("name", ["theta1", "control1", "truss1", "mcp100", "infp1"])
 def test_on_every_back_end(backend, name):
-    result, reference = _solve(name, backend=backend), _solve(name)
+    result, reference = (_solve(name, backend=on, method="primal-dual") for on in (backend, "cpu"))
     assert result.objective == pytest.approx(reference.objective, rel=2e-7)
     assert abs(result.iterations - reference.iterations) <= 1
 

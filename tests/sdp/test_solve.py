@@ -162,7 +162,7 @@ def test_breakdown_returns_the_best_iterate(monkeypatch):
 def test_status_does_not_trust_the_method(monkeypatch):
     apply = Model.apply
     monkeypatch.setattr(Model, "apply", lambda *arguments: 1.001 * apply(*arguments))
-    assert solve(problems.planted(0, [10], 8)[0], "unknown").stop_reason == "stalled"
+    assert solve(problems.planted(0, [20], 8)[0], "unknown").stop_reason == "stalled"
 
 
 def test_result_is_frozen_picklable_and_leaves_inputs_alone(method, capsys):

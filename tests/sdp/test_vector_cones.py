@@ -56,7 +56,7 @@ def test_the_certificate_sees_a_point_outside_a_cone(monkeypatch, kinds, side):
 
     solution = Model.solution
     monkeypatch.setattr(Model, "solution", mirrored)
-    errors = gpuipm.solve_sdp(conic.planted(0, 8, **kinds).problem()).errors
+    errors = gpuipm.solve_sdp(conic.planted(0, 8, **kinds).problem(), method="primal-dual").errors
     assert (errors[1] > 0.01, errors[3] > 0.01) == (side == "x", side == "s")
 
 

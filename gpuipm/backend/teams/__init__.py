@@ -17,10 +17,11 @@ may use any functions, classes and tuples, which cost nothing when it runs. The 
 
 - A `Real` belongs to the problem. It chooses by `where`, and ends a loop by `leave_unless`. A
   comparison gives one or zero. An `Int` is the same for all the problems, and may steer `when`.
-- The loops are `span`, `together` and `grid`. Python runs their bodies once, so a value that changes
-  from pass to pass must be a `Variable`, a `Sum`, a `Least` or a `Most`, or lie in a `Vector`.
-- The passes of `together` and `grid` are independent, and they hold no other such loop. Outside them
-  every thread of the team does the same work.
+- The loops are `span`, `together` and `grid`. Python runs their bodies once, so a value that
+  changes from pass to pass must be a `Variable`, a `Sum`, a `Least` or a `Most`, or lie in a
+  `Vector`.
+- The passes of `together` and `grid` are independent, and they hold no other such loop. Outside
+  them every thread of the team does the same work.
 - Sizes, tables and the places of vectors come in the first argument, a `Record`, and are not known
   when compiling. So one compilation serves every problem.
 """
@@ -59,5 +60,6 @@ from gpuipm.backend.teams.values import (
 __all__ = [
     "Cell", "Int", "Least", "Most", "Packed", "Real", "Record", "Rows", "Sum", "Table", "Team",
     "Variable", "Vector", "Workspace", "choose", "exp", "expm1", "grid", "leave_unless", "log",
-    "log1p", "maximum", "minimum", "real", "span", "sqrt", "subroutine", "team", "together", "when", "where",
+    "log1p", "maximum", "minimum", "real", "span", "sqrt", "subroutine", "team", "together",
+    "when", "where",
 ]  # fmt: skip

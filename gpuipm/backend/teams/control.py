@@ -133,7 +133,7 @@ def leave_unless(test: Any) -> None:
 @contextlib.contextmanager
 def when(test: Int) -> Iterator[None]:
     """The statements inside run only if the test is not zero."""
-    with recorder().inside(body := []):
+    with recorder().inside(body := list[Any]()):
         yield
     recorder().add(When(test.tree, body))
 
@@ -208,7 +208,7 @@ class Team:
         """The last is the function itself."""
         own, (plan, *kinds) = Recorder(), self.kinds
         with own.defining(Routine(self.name.strip("_"), [])):
-            symbols = {
+            symbols: dict[type, Callable[[int], Any]] = {
                 Rows: Rows,
                 Int: lambda k: Int(("argument", k)),
                 Real: lambda k: computed("argument", k),

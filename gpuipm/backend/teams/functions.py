@@ -1,7 +1,8 @@
 """The logarithm and the exponential, by plain arithmetic.
 
 Libraries round them in different ways, and have no form for lanes. These give the same bits
-wherever they run, to within a few roundings of the truth, for results and arguments from 1e-300 to 1e300.
+wherever they run, to within a few roundings of the truth, for results and arguments from 1e-300 to
+1e300.
 """
 
 import math

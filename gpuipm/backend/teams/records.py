@@ -38,7 +38,7 @@ class Workspace:
 
 @dataclass(frozen=True)
 class Packed:
-    """A record as one array, which starts with a number for each field; and its workspace's size."""
+    """A record as one array, with a number for each field first; and its workspace's size."""
 
     tables: Array
     size: int
@@ -57,7 +57,7 @@ class Packed:
 
 
 @functools.cache
-def _fields(kind: type) -> list[tuple[str, Any]]:
+def _fields(kind: Any) -> list[tuple[str, Any]]:
     hints = typing.get_type_hints(kind).items()
     return [(name, hint) for name, hint in hints if typing.get_origin(hint) is not typing.ClassVar]
 
@@ -70,10 +70,10 @@ def _leaves(record: Record) -> Iterator[tuple[type, Any]]:
             yield kind, value
 
 
-def symbols_for(kind: type, places: Iterator[int] | None = None) -> Any:
+def symbols_for(kind: Any, places: Iterator[int] | None = None) -> Any:
     """The record that a team's function sees."""
     places = places or itertools.count()
-    if issubclass(kind, Record):
+    if Record in kind.__mro__:
         return kind(**{name: symbols_for(own, places) for name, own in _fields(kind)})
     number = Int(("table", next(places)))
     return number if kind is Int else kind(number)

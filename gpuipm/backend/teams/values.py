@@ -15,10 +15,8 @@ def _of_integers(sign: str, *, reflected: bool = False) -> Callable[["Int", Any]
     def method(self: "Int", other: Any) -> "Int":
         if not isinstance(other, Int | int):
             return NotImplemented
-        first, second = (other, self) if reflected else (self, other)
-        return (
-            first if sign == "+" and tree(second) == 0 else Int((sign, tree(first), tree(second)))
-        )
+        first, second = (tree(other), self.tree) if reflected else (self.tree, tree(other))
+        return Int(first if sign == "+" and second == 0 else (sign, first, second))
 
     return method
 

@@ -1,4 +1,4 @@
-"""Many cone programs of one pattern: solved and checked a chunk at a time, where their data lives."""
+"""Many cone programs of one pattern: solved and checked a chunk at a time."""
 
 from dataclasses import replace
 from typing import Any
@@ -109,7 +109,7 @@ class _ConeBatch(Batch):
                 self._arrays[name][index] = np.nan
             self._notes[index] = {"stop_reason": StopReason.STALLED, "diagnosis": f"{error}."}
             return None
-        result = Solve(options, analysed=self._analysed).result(given)
+        result = Solve(given, options, analysed=self._analysed, is_repeated=True).result
         for name, array in self._arrays.items():
             array[index] = self._home.put(np.asarray(getattr(result, name)))
         names = "stop_reason", "diagnosis", "method", "backend"

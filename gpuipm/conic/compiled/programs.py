@@ -1,4 +1,4 @@
-"""Programs that share a pattern, held as the engine takes them and as the certificate reads them."""
+"""Programs that share a pattern, as the engine takes them and the certificate reads them."""
 
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from gpuipm.engine.run import Engine, Values, may_suit
 
 
 class _Adder:
-    """Adds each entry into its slot. It takes a column for each program, and gives a row for each."""
+    """Adds entries into their slots. It takes a column for each program, and gives a row."""
 
     def __init__(self, slots: Array, length: int) -> None:
         self._slots, self._length = slots, length
@@ -94,6 +94,12 @@ class Analysed:
         """Whether another program has this pattern."""
         is_alike = self.A.are_those_of(given.A) and self.P.are_those_of(given.P)
         return is_alike and given.cones == self.layout.cones
+
+
+def values_of(given: Given) -> Values:
+    """One program's, copied."""
+    P = () if given.P is None else given.P.data
+    return Values.of_one(given.q, given.b, given.A.data, P, given.offset)
 
 
 class Programs:

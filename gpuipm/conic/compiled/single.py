@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
+from gpuipm.backend.arrays import on_device
+from gpuipm.backend.cpu.compiled import never_interpreting
+from gpuipm.backend.selection import check_backend
+from gpuipm.conic.call import Call
 from gpuipm.conic.certificate import solution_errors
-from gpuipm.conic.compiled.programs import Analysed, Programs
-from gpuipm.conic.program import Candidate, Given, Judgement
+from gpuipm.conic.compiled.programs import Analysed, Programs, values_of
+from gpuipm.conic.judge import judge
+from gpuipm.conic.program import Candidate, Given, Judgement, Program
 from gpuipm.engine.method import Ending
-from gpuipm.engine.run import Aims, Values
-from gpuipm.progress import Monitor, StopReason
+from gpuipm.engine.run import Aims, may_suit
 from gpuipm.sdp.certificate.points import status_of
 from gpuipm.sdp.options import Options
-from gpuipm.sdp.result import SDPIteration, SDPStatus
+from gpuipm.sdp.result import SDPStatus
 from gpuipm.sdp.small import follow
 
 #: An iterate this near to a ray is offered as one, to be made exact.
@@ -30,22 +32,44 @@ def aims_for(options: Options, *, is_repeated: bool) -> Aims:
     return Aims(tol, aim, _RAY_AIM, is_strict=False)
 
 
-def solve_alone(
-    analysed: Analysed, given: Given, options: Options, aims: Aims, monitor: Monitor[SDPIteration],
-    judge_ray: Callable[[Candidate], Judgement],
-) -> tuple[Judgement, StopReason | None]:  # fmt: skip
-    """What the engine's answer proves, and any limit that stopped it."""
-    assert analysed.engine is not None
-    P = np.zeros(0) if given.P is None else given.P.data
-    parts = given.q, given.b, given.A.data, P, [given.offset]
-    programs = Programs(
-        analysed, Values(*(np.ascontiguousarray(a, float).reshape(1, -1) for a in parts))
-    )
-    found, limit = follow(analysed.engine.iterates(programs.values, aims), monitor, options)
-    x, z, ending = found.x[0], found.z[0], found.ending[0]
-    if ending == Ending.Z_RAY:
-        return judge_ray(Candidate(0 * x, z, SDPStatus.PRIMAL_INFEASIBLE)), limit
-    if ending == Ending.X_RAY:
-        return judge_ray(Candidate(x, 0 * z, SDPStatus.DUAL_INFEASIBLE)), limit
-    errors = solution_errors(programs, found.x, found.z)
-    return Judgement(Candidate(x, z), status_of(max(errors.summary), options.tol), errors), limit
+class Compiled:
+    """The engine's part in one call. Unasked, it takes only a program that is repeated, or tiny.
+
+    Attributes:
+        analysed: The analysis that was given, if it fits; or a new one; or None.
+    """
+
+    def __init__(
+        self, call: Call, given: Given, analysed: Analysed | None, *, is_repeated: bool
+    ) -> None:
+        options, (m, n) = call.options, given.A.shape
+        only_tiny = options.method == "auto" and not is_repeated
+        self._call, self._aims = call, aims_for(options, is_repeated=not only_tiny)
+        self.analysed = analysed if analysed and analysed.fits(given) else None
+        is_on_cpu = check_backend(options.backend)[0] != "cuda" and not on_device(call.home)
+        is_wanted = options.method in ("auto", "compiled") and (options.presolve or not only_tiny)
+        self._applies = (
+            is_wanted and is_on_cpu and may_suit(given.cones, m + n, given.entries, 1, only_tiny)
+        )
+        if self._applies and self.analysed is None:
+            with never_interpreting(options.method == "compiled"):
+                self.analysed = Analysed(given, only_tiny=only_tiny)
+
+    def solve(self, given: Given, program: Callable[[], Program]) -> Judgement | None:
+        """What its answer proves, or None if it is not to be used. Only a ray needs `program`."""
+        call, analysed, tol = self._call, self.analysed, self._call.options.tol
+        if (
+            not (self._applies and analysed and analysed.engine and analysed.engine.suits_one)
+            or call.is_stopped()
+        ):
+            return None
+        programs = Programs(analysed, values_of(given))
+        iterates = analysed.engine.iterates(programs.values, self._aims)
+        found, call.limit = follow(iterates, call.monitor, call.options)
+        x, z, ending = found.x[0], found.z[0], found.ending[0]
+        if ending == Ending.Z_RAY:
+            return judge(program(), Candidate(0 * x, z, SDPStatus.PRIMAL_INFEASIBLE), tol)
+        if ending == Ending.X_RAY:
+            return judge(program(), Candidate(x, 0 * z, SDPStatus.DUAL_INFEASIBLE), tol)
+        errors = solution_errors(programs, found.x, found.z)
+        return Judgement(Candidate(x, z), status_of(max(errors.summary), tol), errors)

@@ -1,5 +1,5 @@
-"""A cone program as a block SDP.
+"""A cone program as an SDP for the block solver. `versions` is the way in.
 
-`reduction` takes out the shortest equalities. `forms` writes what is left as the primal or the dual
-of an SDP, and `rows` knows where each row then lies among that SDP's variables.
+`loose` sets aside bounds and costs that are huge, `scaling` chooses units, `reduction` removes
+variables, and `forms` writes what is left as the primal or the dual of an SDP.
 """

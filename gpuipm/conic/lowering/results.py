@@ -16,7 +16,7 @@ from gpuipm.sdp.result import SDPResult
 
 
 def as_dual_result(given: Given, result: ConeResult) -> SDPResult:
-    """For the program's `DualForm`, where y is x, S is s and X is z. Its larger parts come on demand."""
+    """As of the `DualForm`, where y is x, S is s and X is z. The larger parts come on demand."""
     (q, A, b, cones, P, _), x, s, z = given, result.x, result.s, result.z
     layout = functools.cache(lambda: RowLayout(cones))
 

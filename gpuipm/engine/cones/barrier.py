@@ -21,7 +21,7 @@ _CENTRAL = 1e-8
 
 
 class Barrier(ABC):
-    """A barrier of degree three, for cones with the parameters `a`. `xp` has log, where and so on."""
+    """A barrier of degree three, with the parameters `a`. `xp` has `log`, `where` and so on."""
 
     def __init__(self, xp: Any, a: Any) -> None:
         self.xp, self.a = xp, a
@@ -89,7 +89,7 @@ def secants(barrier: Barrier, s: Triple, X: Triple, mu: Any) -> tuple[Triple, Tr
     dx, ds = minus(x, mu, s), minus(s, mu, local.scaled_s(barrier.shadow(X)))
     product = dot(dx, ds)
     is_off, across = product > _CENTRAL * mu, (0 * mu, s[2], -s[1])  # On the path, any will do.
-    second = [where(is_off, off, on_path) for off, on_path in zip(dx, across, strict=True)]
+    second: Triple = [where(is_off, off, on_path) for off, on_path in zip(dx, across, strict=True)]
     third = cross(s, [where(is_off, off, on_path) for off, on_path in zip(ds, across, strict=True)])
     second = times(where(is_off, product, dot(across, across) / mu) ** -0.5, second)
     third = times((dot(third, third) / mu) ** -0.5, third)

@@ -1,7 +1,7 @@
 """What the method needs of a cone. Each object stands for all the program's cones of one kind.
 
-Near the central path, a direction must have dz + Phi ds = T for a *target* T, where Phi s = z. A cone
-enters the Newton system in one of two ways.
+Near the central path, a direction must have dz + Phi ds = T for a *target* T, where Phi s = z. A
+cone enters the Newton system in one of two ways.
 
 - A *kept* cone's dz are unknowns, and it writes -inv(Phi) into the matrix. Its `apply` is
   inv(Phi), and its target is held as inv(Phi) T.
@@ -23,7 +23,7 @@ from gpuipm.engine.vectors import Point
 
 
 class Layout(NamedTuple):
-    """On the host: what some cones add to the Newton system's pattern, and how to make their record.
+    """On the host: what some cones add to the Newton system, and how to make their record.
 
     The unknowns are x, then the kept rows, and then any that the cones add. `build` is given the
     place of each entry (first[k], second[k]) in the factor.

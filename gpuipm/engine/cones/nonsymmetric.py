@@ -70,7 +70,7 @@ class Nonsymmetric(Cone):
                 pair_pointers=np.append(starts, len(order)), left=i[order], right=j[order],
             )  # fmt: skip
 
-        return Layout(*np.divmod(pairs[order[starts]], n), build)
+        return Layout(variable[i[order[starts]]], variable[j[order[starts]]], build)
 
     def _cones(self) -> Iterator[tuple[Int, Int, Barrier]]:
         """A shared loop over each cone's number, first row and barrier."""

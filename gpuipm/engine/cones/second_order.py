@@ -3,8 +3,8 @@
 With J = diag(1, -1, ..., -1), inv(Phi) = eta^2 (2 w w' - J) for a w with w'J w = 1. Its root is
 eta B(w), where B(w) is the hyperbolic rotation that takes (1, 0) to w.
 
-inv(Phi) is also eta^2 I + u u' - v v'. So each cone adds two unknowns, whose columns are u and v, and
-the matrix gets no dense block.
+inv(Phi) is also eta^2 I + u u' - v v'. So each cone adds two unknowns, whose columns are u and v,
+and the matrix gets no dense block.
 """
 
 from collections.abc import Iterator
@@ -65,7 +65,8 @@ class SecondOrder(Cone):
             tables[:, first:] = places[: 3 * rows].reshape(3, rows)
             return cls(
                 count=count, starts=np.cumsum([first, *lengths]),
-                diagonal=tables[0], u_places=tables[1], v_places=tables[2], pivots=places[3 * rows :],
+                diagonal=tables[0], u_places=tables[1], v_places=tables[2],
+                pivots=places[3 * rows :],
                 w=take(rows) - first, spare=take(rows) - first,
                 eta=take(count), s_size=take(count), z_size=take(count),
             )  # fmt: skip

@@ -1,1 +1,1 @@
-"""CVXPY models with parameters. Under its rules of DPP, the cone program's data is affine in them."""
+"""CVXPY models with parameters. Under the rules of DPP, the data is affine in them."""

@@ -59,7 +59,7 @@ class AffineData:
         return entries
 
     def now(self) -> Given:
-        """For the values that the parameters have. This is several times quicker than CVXPY's way."""
+        """For the values that the parameters have. This is far quicker than CVXPY's way."""
         values, pattern = self._all_maps @ self.entries(lambda own: own.value), self.pattern
         q, b, A, P, (offset,) = (values[start:end] for start, end in itertools.pairwise(self._ends))
         return Given(q, _filled(pattern.A, A), b, pattern.cones, _filled(pattern.P, P), offset)

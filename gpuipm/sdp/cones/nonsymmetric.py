@@ -1,8 +1,8 @@
 """A group of cones of three entries, given by a `Barrier`. A stack has a column for each.
 
-Here X lies in the cone, and S in its dual. The barrier's formulas get s, the image of S in the cone;
-and x, which is X in the matching coordinates: <x, s> = <X, S>. Inside the formulas a stack is held
-as its three rows, so that nothing is stacked until the end.
+Here X lies in the cone, and S in its dual. The barrier's formulas get s, the image of S in the
+cone; and x, which is X in the matching coordinates: <x, s> = <X, S>. Inside the formulas a stack is
+held as its three rows, so that nothing is stacked until the end.
 """
 
 import math

@@ -141,7 +141,7 @@ def test_a_digest_covers_what_is_imported_late_or_by_name():
     def named(file):
         return {path.name for path in sources._read(sources.PACKAGE / file)[1]}
 
-    assert {"native.py", "vectors.py", "language.py"} <= named("backend/cpu/fusing/rewriting.py")
+    assert {"native.py", "language.py"} <= named("backend/cpu/fusing/rewriting.py")
     assert {"loops.py", "panels.py"} <= named("backend/cpu/backend.py")
 
 

@@ -1,8 +1,8 @@
 """The files that hold one function's machine code, named FUNCTION-SOURCES-VARIANT.
 
 A name covers all that went into the code, and the content starts with a checksum. So a stale or
-damaged file is only a miss. Every folder is searched, so a cache that was filled for an image serves
-when that is run read-only.
+damaged file is only a miss. Every folder is searched, so a cache that was filled for an image
+serves when that is run read-only.
 """
 
 import contextlib

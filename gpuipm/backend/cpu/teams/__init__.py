@@ -1,1 +1,1 @@
-"""Running a team's function on the CPU: as Python while that is quicker, and then as machine code."""
+"""Running a team's function on the CPU: as Python while that is quicker, or as machine code."""

@@ -41,7 +41,7 @@ def interpreted(function: Team) -> Callable[[list[float], list[int], list[Any]],
         lines.append(f"def {routine.name}({', '.join([*_SHARED, *routine.parameters])}):")
         lines += _block(routine.body, " ")
         lines.append(f" return ({''.join(f'{_text(result)}, ' for result in routine.results)})")
-    names = vars(math) | {"by_zero": _by_zero, "exponent": _exponent}
+    names: dict[str, Any] = vars(math) | {"by_zero": _by_zero, "exponent": _exponent}
     exec(compile("\n".join(lines), f"<team {function.name}>", "exec"), names)
     return names[function.routines[-1].name]
 
@@ -61,7 +61,8 @@ def _block(body: list[Any], indent: str) -> Iterator[str]:
                 yield from _block(inner, indent + " ")
             case Loop(ranges, inner):
                 for depth, (name, start, stop) in enumerate(ranges):
-                    yield f"{indent}{' ' * depth}for {name} in range({_text(start)}, {_text(stop)}):"
+                    bounds = f"{_text(start)}, {_text(stop)}"
+                    yield f"{indent}{' ' * depth}for {name} in range({bounds}):"
                 yield from _block(inner, indent + " " * len(ranges))
 
 

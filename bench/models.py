@@ -24,12 +24,12 @@ _PEERS = {
 _PIQP = dict.fromkeys(("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"), TOL)
 
 
-def solve_compiled(problem: Any, solver: str) -> Run:
+def solve_compiled(problem: Any, solver: str, method: str = "auto") -> Run:
     """The time from CVXPY's conic data to the solver's answer."""
     from gpuipm.interfaces.cvxpy import register
 
     register()
-    options = (_PEERS | {"PIQP": _PIQP}).get(solver, {})
+    options = (_PEERS | {"PIQP": _PIQP, "GPUIPM": {"method": method}}).get(solver, {})
     data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
     seconds, raw = harness.best_time(
         lambda: chain.solver.solve_via_data(data, False, False, dict(options))

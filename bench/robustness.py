@@ -2,8 +2,8 @@
 
 generated  problems with known optima and planted defects, beside Clarabel and CSDP
 files      problems with no interior, and infeasible ones, from $GPUIPM_DATA
-pepit      PEPit's own tests of its examples, with gpuipm and with Clarabel. Give the unpacked
-           source of PEPit 0.5.1 as --pepit FOLDER; without that this part is left out.
+pepit      PEPit's own tests of its examples, with method="compiled" and with Clarabel. Give the
+           unpacked source of PEPit 0.5.1 as --pepit FOLDER; without that this part is left out.
 """
 
 import argparse
@@ -139,6 +139,7 @@ def _run_examples(examples: Any, names: Any, solver: str) -> tuple[list[float], 
     solve, interface = cvxpy.Problem.solve, SOLVER_MAP_CONIC[solver]
     solve_data, failed = interface.solve_via_data, []
     seconds: list[float] = []
+    own = {"method": "compiled"} if solver == "GPUIPM" else {}
 
     def timed(*arguments: Any, **options: Any) -> Any:
         taken, answer = harness.timed(functools.partial(solve_data, *arguments, **options))
@@ -146,7 +147,9 @@ def _run_examples(examples: Any, names: Any, solver: str) -> tuple[list[float], 
         return answer
 
     with (
-        mock.patch.object(cvxpy.Problem, "solve", lambda self, **_: solve(self, solver=solver)),
+        mock.patch.object(
+            cvxpy.Problem, "solve", lambda self, **_: solve(self, solver=solver, **own)
+        ),
         mock.patch.object(interface, "solve_via_data", timed),
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(action="ignore"),

@@ -75,8 +75,8 @@ def warm_up_gpuipm() -> None:
 
     import gpuipm
 
-    for _ in range(4):  # The first three small problems are solved without the compiled steps.
-        gpuipm.solve_sdp(gpuipm.read_sdp(_EXAMPLE))
+    for method in ("compiled", "auto", "primal-dual"):
+        gpuipm.solve_sdp(gpuipm.read_sdp(_EXAMPLE), method=method)
     n = 256
     units = [scipy.sparse.coo_array(([1.0], ([i], [i])), shape=(n, n)) for i in range(n)]
     problem = gpuipm.SDP(np.eye(n, k=1) + np.eye(n, k=-1), units, np.ones(n))

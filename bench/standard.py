@@ -22,21 +22,21 @@ from bench.sdp_solvers import Run
 _SOLVERS = "GPUIPM", "CLARABEL", "PIQP"
 #: The sets that PIQP can solve.
 _POLYHEDRAL = "maros", "netlib", "netlib_infeasible"
-_MISS, _LONG_SECONDS = 1e-5, 0.1
+_MISS, _LONG_SECONDS, _SHORT_SECONDS = 1e-5, 0.1, 0.02
 
 
-def _run(path: Path, solver: str) -> Run:
+def _run(path: Path, solver: str, method: str) -> Run:
     from bench.standard_sets import in_cvxpy, read
 
-    return solve_compiled(in_cvxpy(read(path)), solver)
+    return solve_compiled(in_cvxpy(read(path)), solver, method)
 
 
 def _warm_up() -> None:
     import gpuipm
     from bench.standard_sets import banded_qp
 
-    for n in (10, 10, 10, 10, 20_000):
-        gpuipm.solve_conic(banded_qp(n))
+    for n, method in ((10, "compiled"), (20_000, "auto")):
+        gpuipm.solve_conic(banded_qp(n), method=method)
 
 
 def _verdict(run: Run, optimum: float) -> str:
@@ -68,9 +68,9 @@ def sets(options: argparse.Namespace) -> None:
                 continue
             group, cells, seconds[name] = name.partition("/")[0], [], {}
             for solver in (s for s in options.solvers if s != "PIQP" or group in _POLYHEDRAL):
-                run = workers[solver].call(options.timeout, _run, folder / name, solver) or Run(
-                    math.inf
-                )
+                run = workers[solver].call(
+                    options.timeout, _run, folder / name, solver, options.method
+                ) or Run(math.inf)
                 counts[group, solver, verdict := _verdict(run, optimum)] += 1
                 seconds[name][solver] = run.seconds if verdict == "solved" else math.inf
                 cells.append(
@@ -119,6 +119,9 @@ def _print_summary(seconds: dict[str, dict[str, float]], counts: Any, solvers: l
         )
         ratios = _ratio(rows, "CLARABEL"), _ratio(long, "CLARABEL"), _ratio(long, "PIQP")
         harness.print_row([group, len(rows), *("{}, {}".format(*own) for own in tallies), *ratios])
+    short = [row for row in seconds.values() if row["CLARABEL"] < _SHORT_SECONDS]
+    ratio = _ratio(short, "CLARABEL")
+    print(f"\nOn the {len(short)} where Clarabel needs under 20 ms: {ratio:.3g} of its time")
     slow = [name for name, row in seconds.items() if row["GPUIPM"] > 4 * row["CLARABEL"] + 0.06]
     print(f"\nOver four times Clarabel's time plus 60 ms: {', '.join(slow) or 'none'}")
 
@@ -164,6 +167,7 @@ if __name__ == "__main__":
     parser = harness.parser_for(__doc__, PARTS)
     parser.add_argument("--only", nargs="+", default=["*"], metavar="PATTERN")
     parser.add_argument("--solvers", nargs="+", default=list(_SOLVERS), choices=_SOLVERS)
+    parser.add_argument("--method", default="auto", help="gpuipm's")
     parser.add_argument("--timeout", type=float, default=60, help="seconds a run")
     parser.add_argument("--json", type=Path, metavar="FILE", help="save the times")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw a performance profile")

@@ -47,6 +47,13 @@ def _cpu_by_default(monkeypatch):
     monkeypatch.setenv("GPUIPM_BACKEND", "cpu")
 
 
+@pytest.fixture(params=["as it comes", "as if larger"])
+def either_solver(request, monkeypatch):
+    """A tiny problem goes to the engine. So a test of one runs again, on a larger one's path."""
+    if request.param == "as if larger":
+        monkeypatch.setattr("gpuipm.engine.run._TINY_WORK", 0)
+
+
 @pytest.fixture
 def machine(monkeypatch):
     """Installs the stand-in, and gives its pretended hardware and counters."""

@@ -156,7 +156,7 @@ class Data(Record):
             size.set(1 + top.value)
 
     def _equilibrate(self) -> None:
-        """A cone's rows share a unit. A lone entry takes any, so it does not affect its column's."""
+        """A cone's rows share a unit. A lone entry takes any, so it leaves its column's alone."""
         columns, rows, curvature = self.column_units, self.row_units, Most(0.0)
         for k in together(self.P_count):
             curvature.add(abs(self.P.values[k]))

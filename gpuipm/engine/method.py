@@ -137,8 +137,8 @@ def _judge(
     ending = where(found.error <= aim, Ending.CONVERGED, ending)
 
     is_kept = is_running & maximum(is_better, maximum(is_x_ray, is_z_ray))
-    for k in together(iterate.length):
-        plan.best[k] = where(is_kept, iterate.point[k], plan.best[k])
+    for i in together(iterate.length):
+        plan.best[i] = where(is_kept, iterate.point[i], plan.best[i])
     plan.least_error.set(least)
     plan.ending.set(where(is_running, ending, plan.ending.value))
     values = plan.ending.value, plan.steps.value, step, *(getattr(found, name) for name in REPORTED)

@@ -132,8 +132,8 @@ def solve_compiled(
 def _set_up(form: Form, options: Options) -> tuple[Engine, Values, Packing, Array] | None:
     """Also the row of each of the form's columns.
 
-    Unasked, the engine gets only what is tiny. And not that if one side has no objective, where the
-    block solver stops at the first feasible point.
+    Unasked, the engine gets only what is tiny. And not that where the block solver has a better
+    answer: the first feasible point if one side has no objective, or a variable that was split.
     """
     columns, m, only_tiny = form.columns, len(form.b), options.method == "auto"
     if options.reviewer or len(columns.triples) or options.method not in ("auto", "compiled"):
@@ -159,7 +159,16 @@ def _set_up(form: Form, options: Options) -> tuple[Engine, Values, Packing, Arra
     b[row[is_cost]], b[column_rows] = value[is_cost], -columns.cost
     if only_tiny and not (options.presolve and form.b.any() and b.any()):
         return None
+    if only_tiny and _has_opposite_rows(cones, row, variable, value):
+        return None
     A, none = Entries.of(row[~is_cost], variable[~is_cost]), np.zeros(0, int)
     engine = Engine.of(Pattern(m, cones, A, Entries.of(none, none)), only_tiny=only_tiny)
     values = Values.of_one(form.b, b, value[~is_cost], (), form.offset)
     return (engine, values, packing, column_rows) if engine else None
+
+
+def _has_opposite_rows(cones: Sizes, row: Array, variable: Array, value: Array) -> bool:
+    """Whether two scalar variables seem to be the parts of a free one, which presolve joins."""
+    sums = np.bincount(row, value * np.sqrt(variable + np.pi), cones.zero + cones.nonnegative)
+    own = set(sums[cones.zero : cones.zero + cones.nonnegative].tolist()) - {0.0}
+    return any(-total in own for total in own)

@@ -34,6 +34,7 @@ def by_clarabel(problem):
 
 
 @pytest.mark.parametrize("seed", range(0, 60, 3))
+@pytest.mark.usefixtures("either_solver")
 def test_the_same_data_gives_clarabels_answer(seed):
     problem = models.planted(seed).problem()
     ours, theirs = gpuipm.solve_conic(problem), by_clarabel(problem)
@@ -51,6 +52,7 @@ def test_the_same_data_gives_clarabels_answer(seed):
 
 
 @pytest.mark.parametrize("seed", [s for s in range(30) if s % 3])
+@pytest.mark.usefixtures("either_solver")
 def test_rays_are_as_documented(seed):
     problem = models.planted(seed).problem()
     result = gpuipm.solve_conic(problem)
@@ -105,6 +107,7 @@ def test_methods_and_an_infinite_bound(method):
         (([1], [[-1]], [-1], Cones(semidefinite=[1])), "optimal", 1),
     ],
 )
+@pytest.mark.usefixtures("either_solver")
 def test_degenerate_shapes(data, status, objective):
     result = gpuipm.solve_conic(ConeProgram(*data))
     assert (result.status, result.objective) == (status, pytest.approx(objective, 1e-7, 1e-7))
@@ -171,6 +174,7 @@ def test_inputs_are_copied_and_everything_pickles():
     assert b"gpuipm.conic" not in pickle.dumps((problem, result))
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_limits_cover_the_search_for_a_feasible_point():
     problem = models.planted(2).problem()
     steps = gpuipm.solve_conic(problem).iterations
@@ -186,6 +190,7 @@ def test_limits_cover_the_search_for_a_feasible_point():
     )
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_a_faulty_reduction_is_caught_and_done_without(monkeypatch):
     A, b = np.vstack([[1, -1, 0], -np.ones(3), -np.eye(3)]), [0, -1, 0, 0, 0]
     values = Elimination.values

@@ -89,6 +89,7 @@ def test_through_cvxpy(name, method):
         (cp.exp(60 * u), u >= 1, np.exp(60)),
     ],
 )
+@pytest.mark.usefixtures("either_solver")
 def test_a_large_optimum_is_not_infeasibility(cost, constraint, value):
     model = cp.Problem(cp.Minimize(cost), [constraint])
     try:
@@ -100,6 +101,7 @@ def test_a_large_optimum_is_not_infeasibility(cost, constraint, value):
 
 
 @pytest.mark.parametrize("first", range(0, 240, 60))
+@pytest.mark.usefixtures("either_solver")
 def test_changes_that_cannot_matter(first):
     """The same runs on any seeds as `python -m tests.conic.test_statuses COUNT`."""
     counts = outcomes(range(first, first + 60))
@@ -107,6 +109,7 @@ def test_changes_that_cannot_matter(first):
     assert counts["no claim"] <= 1
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_a_point_that_ran_to_a_huge_bound_hides_no_infeasibility():
     """Without that bound, each of these also has a direction in which the objective falls."""
     assert outcomes([1243, 2155, 2350, 2491, 3484]) == {"right": 5}
@@ -120,6 +123,7 @@ def outcomes(seeds):
 
 
 @pytest.mark.parametrize("factor", [1e160, 1e-200, 1e300])
+@pytest.mark.usefixtures("either_solver")
 def test_an_sdp_with_a_constraint_of_extreme_size(factor):
     result = gpuipm.solve_sdp(gpuipm.SDP([[2, 1], [1, 2]], [factor * np.eye(2)], [factor]))
     assert (result.status, result.objective) == ("optimal", pytest.approx(3))
@@ -127,6 +131,7 @@ def test_an_sdp_with_a_constraint_of_extreme_size(factor):
 
 @pytest.mark.parametrize("method", ["auto", "dual-barrier", "splitting"])
 @pytest.mark.parametrize("size", [1e8, 1e12])
+@pytest.mark.usefixtures("either_solver")
 def test_one_large_number_excuses_nothing_in_an_sdp_or_a_batch(method, size):
     """x_0 + x_1 = -1 has no solution, whatever x_2 is; and -x_1 is not bounded by x_0's cost."""
     no_x = np.array([-1.0, -1, 0]), np.array([[1.0, 1, 0], [0, 0, 1]]), np.array([-1, size])

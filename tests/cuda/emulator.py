@@ -48,7 +48,7 @@ def kernels():
     """Those of the files, and those of fused functions that a device may be given."""
     fused = [launcher.fused_kernel(f) for f in fused_functions() if not isinstance(f, Team)]
     teams = [f for f in fused_functions() if isinstance(f, Team)]
-    rooms = {"lanczos": [6000], "method": [700, 2000, 6000, 0]}  # The workloads reach these.
+    rooms = {"lanczos": [6000], "method": [700, 0]}  # The workloads reach these.
     for function in teams:
         own = rooms.get(function.python.__module__.rpartition(".")[2], [700])
         fused += [launcher.team_kernel(function, room) for room in own]

@@ -46,7 +46,7 @@ def every_cone():
     """The engine, with its workspace in shared memory and in global memory."""
     few, many = (
         gpuipm.ConeSolver(models.with_every_cone(copies), backend="cuda", tol=0.3)
-        for copies in (1, 8)
+        for copies in (1, 22)
     )
     return [solver.solve(q=[solver.problem.q] * 2).x for solver in (few, many)]
 

@@ -36,6 +36,7 @@ STANDARD = {
     ("suite", "name"), [(s, name) for s, names in STANDARD.items() for name in names]
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.usefixtures("either_solver")
 def test_cvxpys_own_cases(suite, name):
     if not hasattr(suite, f"test_{name}"):
         pytest.skip("this version of CVXPY lacks the case")
@@ -79,6 +80,7 @@ def test_primal_form_with_bounds_and_free_variables():
     assert len(result.y) == 2
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_lyapunov_inequality():
     M = np.random.default_rng(0).standard_normal((6, 6)) - 4 * np.eye(6)
     P = cp.Variable((6, 6), symmetric=True)
@@ -87,6 +89,7 @@ def test_lyapunov_inequality():
     )
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_quantum_state():
     H = np.random.default_rng(0).standard_normal((4, 4, 2)) @ [1, 1j]
     rho = cp.Variable((4, 4), hermitian=True)
@@ -98,6 +101,7 @@ def test_quantum_state():
     )
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_statuses_of_both_forms():
     X, y = cp.Variable((3, 3), PSD=True), cp.Variable()
     for objective, constraints, status in [
@@ -155,6 +159,7 @@ def test_symmetry_by_equalities_costs_no_constraints():
 
 @pytest.mark.parametrize("term", ["squares", "form", "norm", "entropy", "log_det"])
 @pytest.mark.parametrize("order", [2, 9])
+@pytest.mark.usefixtures("either_solver")
 def test_each_kind_of_term_in_both_forms(term, order):
     rng, X, u = np.random.default_rng(order), cp.Variable((order, order), PSD=True), cp.Variable(3)
     C, *others = problems.symmetric(rng, (4, order, order))
@@ -201,6 +206,7 @@ def test_a_method_may_be_given_to_solve(method):
 
 
 @pytest.mark.parametrize("atom", ["power", "pnorm", "geo_mean", "PowConeND"])
+@pytest.mark.usefixtures("either_solver")
 def test_power_cones(atom):
     x, weights = cp.Variable(4), np.array([0.1, 0.2, 0.3, 0.4])
     cost, rules = {

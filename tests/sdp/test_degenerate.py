@@ -16,6 +16,7 @@ def solved(case, **options):
 
 # The last ones were once called infeasible, or stopped at their first step.
 @pytest.mark.parametrize("seed", [*range(40), 167, 237, 263, 297, 327, 357, 383])
+@pytest.mark.usefixtures("either_solver")
 def test_planted_defects(seed):
     case = generate(seed)
     result, error = solved(case, backend="cpu")
@@ -36,6 +37,7 @@ def test_asking_for_more_is_never_worse(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.usefixtures("either_solver")
 def test_infeasibility_is_proved_in_any_units(seed):
     """One mixture of the constraints is definite, and its right-hand side is negative."""
     rng = np.random.default_rng(seed)
@@ -57,6 +59,7 @@ def weakly_infeasible():
     return gpuipm.SDP(-np.eye(3), Q.T @ A @ Q, [0, 0, 1])
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_a_failure_says_what_was_seen(tmp_path, capsys):
     result = gpuipm.solve_sdp(weakly_infeasible())
     assert result.status == "unknown"

@@ -36,6 +36,7 @@ CASES = {
 
 @pytest.mark.parametrize("presolve", [True, False])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.usefixtures("either_solver")
 def test_small_cases(backend, name, presolve):
     data, answer = CASES[name]
     result = gpuipm.solve_sdp(data.problem(), backend=backend, presolve=presolve)
@@ -71,6 +72,7 @@ def test_dependent_constraints(backend, method, sizes, free, fill, shift):
         assert result.objective == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_nearly_dependent_constraints_are_kept():
     data, optimum = problems.planted(0, [7], 6)
     weights = np.eye(6)
@@ -91,6 +93,7 @@ def test_scaled_data(method, factor, what):
     assert result.objective == pytest.approx(growth * optimum, rel=1e-6, abs=0)
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_rows_of_very_different_sizes():
     data, optimum = problems.planted(1, [8], 13)
     data = data.scaled(rows=10.0 ** np.arange(-6, 7))
@@ -102,6 +105,7 @@ def test_rows_of_very_different_sizes():
 @pytest.mark.parametrize("factor", [1e6, 1e-6])
 @pytest.mark.parametrize("what", ["cost", "rows", "b"])
 @pytest.mark.parametrize("status", ["primal_infeasible", "dual_infeasible"])
+@pytest.mark.usefixtures("either_solver")
 def test_scaling_does_not_hide_infeasibility(status, what, factor):
     data = getattr(problems, status)(0, [6], 4).scaled(**{what: factor})
     assert gpuipm.solve_sdp(data.problem()).status == status

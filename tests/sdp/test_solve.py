@@ -45,6 +45,7 @@ def test_planted_optimum(backend, method, sizes, m, free, fill):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.usefixtures("either_solver")
 def test_random_structures(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.choice([-7, -1, 1, 2, 3, 6, 11, 35], rng.integers(1, 5)).tolist()
@@ -85,6 +86,7 @@ def test_largest_eigenvalue(backend, method):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.usefixtures("either_solver")
 def test_linear_programs_agree_with_highs(seed):
     rng = np.random.default_rng(seed)
     m, n = rng.integers(1, 7), rng.integers(2, 10)

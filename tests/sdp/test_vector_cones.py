@@ -25,6 +25,7 @@ KINDS = [
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kinds", KINDS)
+@pytest.mark.usefixtures("either_solver")
 def test_planted_optima(backend, kinds, seed):
     data = conic.planted(seed, 8, **kinds)
     data.verify(gpuipm.solve_sdp(pickle.loads(pickle.dumps(data.problem())), backend=backend))
@@ -40,6 +41,7 @@ def test_device_arrays_in_device_arrays_out(cuda):
 @pytest.mark.parametrize(
     ("kind", "inside"), [("second_order", [2.0, 1, 0]), ("exponential", [-1.0, 0.5, 2])]
 )
+@pytest.mark.usefixtures("either_solver")
 def test_rays(kind, inside):
     data = conic.Conic([(kind, np.ones(3), np.array([inside, [0, 1, 1]]))], np.array([-1.0, 1]), 0)
     data.verify(gpuipm.solve_sdp(data.problem()), "primal_infeasible")

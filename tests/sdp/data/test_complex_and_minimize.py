@@ -14,6 +14,7 @@ def hermitian(seed, n):
 
 @pytest.mark.parametrize("minimize", [False, True])
 @pytest.mark.parametrize("form", [np.array, list, lambda A: list(map(scipy.sparse.csr_array, A))])
+@pytest.mark.usefixtures("either_solver")
 def test_complex_solution_is_a_certificate(backend, form, minimize):
     C, A, b = hermitian(0, 5), np.array([np.eye(5), hermitian(1, 5)]), np.array([1, 0.3])
     problem = gpuipm.SDP(C, form(A), b, minimize=minimize)
@@ -34,6 +35,7 @@ def test_complex_solution_is_a_certificate(backend, form, minimize):
     assert values == pytest.approx([result.objective] * 4, rel=1e-6)
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_minimize_with_every_kind_of_block():
     C = hermitian(0, 3)
     blocks = [(C, [np.eye(3), np.zeros((3, 3))]), ([2, 3], [[0, 0], [1, 1]])]

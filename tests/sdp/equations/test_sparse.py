@@ -58,6 +58,7 @@ def test_repeated_and_empty_constraints(backend, engine, eager, shift, status):
 
 @pytest.mark.parametrize("free", [0, 3])
 @pytest.mark.parametrize("dense_columns", [0, 2, 30])
+@pytest.mark.usefixtures("either_solver")
 def test_long_cones_and_dense_columns(backend, engine, eager, free, dense_columns):
     data = conic.planted(
         0,

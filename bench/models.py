@@ -29,7 +29,8 @@ def solve_compiled(problem: Any, solver: str, method: str = "auto") -> Run:
     from gpuipm.interfaces.cvxpy import register
 
     register()
-    options = (_PEERS | {"PIQP": _PIQP, "GPUIPM": {"method": method}}).get(solver, {})
+    known: dict[str, Any] = _PEERS | {"PIQP": _PIQP, "GPUIPM": {"method": method}}
+    options = known.get(solver, {})
     data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
     seconds, raw = harness.best_time(
         lambda: chain.solver.solve_via_data(data, False, False, dict(options))

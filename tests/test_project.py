@@ -12,6 +12,7 @@ import pytest
 
 import gpuipm
 from gpuipm.cli.main import main
+from tests.processes import python
 from tests.shared_data import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,6 +30,18 @@ def test_examples_print_what_they_say_and_links_lead_somewhere(page, capsys, tmp
         )
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
+
+
+def test_the_readmes_examples_compile_nothing(tmp_path):
+    """Loops may be interpreted for as long as it takes, so that only their sizes decide."""
+    endless = (
+        "import sys\nfrom gpuipm.backend.cpu import compiled, fusing, teams\n"
+        "import gpuipm.backend.cpu.fusing.calls, gpuipm.backend.cpu.teams.calls\n"
+        "compiled._ALLOWANCE = fusing.calls._ALLOWANCE = teams.calls._ALLOWANCE = float('inf')\n"
+    )
+    examples = "".join(re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL))
+    loaded = "print([name for name in ('numba', 'llvmlite.binding') if name in sys.modules])"
+    assert python(endless + examples + loaded, cwd=tmp_path).stdout.splitlines()[-1] == "[]"
 
 
 def test_every_public_name_is_in_the_manual():

@@ -94,7 +94,7 @@ def test_bipartite_matching(seed):
     matrix = scipy.sparse.random_array(
         (30, 20), density=0.02 * seed, random_state=seed, format="csr"
     )
-    size = (maximum_bipartite_matching(matrix) >= 0).sum()
+    size = (maximum_bipartite_matching(scipy.sparse.csr_array(matrix.toarray())) >= 0).sum()
     pairs = gpuipm.bipartite_matching(matrix)
     assert len({i for i, _ in pairs}) == len({j for _, j in pairs}) == len(pairs) == size
     assert all(matrix[pair] for pair in pairs)

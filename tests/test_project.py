@@ -32,16 +32,23 @@ def test_examples_print_what_they_say_and_links_lead_somewhere(page, capsys, tmp
         assert (page.parent / target).exists()
 
 
+#: The cache is empty. Loops may be interpreted for as long as it takes, so only their sizes decide.
+FIRST_RUN = """
+import pathlib, sys
+from gpuipm.backend.cpu import compiled
+from gpuipm.backend.cpu.cache import files
+from gpuipm.backend.cpu.fusing import calls as fused
+from gpuipm.backend.cpu.teams import calls as teams
+
+files.folders = lambda: [pathlib.Path.cwd()]
+compiled._ALLOWANCE = fused._ALLOWANCE = teams._ALLOWANCE = float("inf")
+"""
+
+
 def test_the_readmes_examples_compile_nothing(tmp_path):
-    """Loops may be interpreted for as long as it takes, so that only their sizes decide."""
-    endless = (
-        "import sys\nfrom gpuipm.backend.cpu import compiled, fusing, teams\n"
-        "import gpuipm.backend.cpu.fusing.calls, gpuipm.backend.cpu.teams.calls\n"
-        "compiled._ALLOWANCE = fusing.calls._ALLOWANCE = teams.calls._ALLOWANCE = float('inf')\n"
-    )
     examples = "".join(re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL))
-    loaded = "print([name for name in ('numba', 'llvmlite.binding') if name in sys.modules])"
-    assert python(endless + examples + loaded, cwd=tmp_path).stdout.splitlines()[-1] == "[]"
+    done = python(FIRST_RUN + examples + "print('numba' in sys.modules)", cwd=tmp_path)
+    assert (done.stdout.split()[-1], done.stderr, list(tmp_path.iterdir())) == ("False", "", [])
 
 
 def test_every_public_name_is_in_the_manual():

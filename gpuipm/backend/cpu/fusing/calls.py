@@ -27,7 +27,7 @@ _CHUNK, _MOST_CHUNKS = 20_000, 256
 #: A sleeping thread is woken for this many chunks.
 _CHUNKS_FOR_A_THREAD = 8
 #: A function is interpreted for calls on up to this many numbers, and for this many seconds in all.
-_SMALL_CALL, _ALLOWANCE = 10_000, 0.1
+_SMALL_CALL, _ALLOWANCE = 10_000, 0.4
 
 
 class _Code:

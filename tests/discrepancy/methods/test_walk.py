@@ -101,7 +101,7 @@ def test_walk_meets_spencers_bound(A):
 
 
 def test_rounding_a_large_sparse_matrix():
-    A = scipy.sparse.random_array((1500, 1500), density=0.003, rng=0)
+    A = scipy.sparse.random_array((1500, 1500), density=0.003, random_state=0)
     x = np.random.default_rng(0).choice([-1, 0.3, 1], 1500)
     signs = gpuipm.round_fractional(A, x)
     assert (abs(signs) == 1).all()

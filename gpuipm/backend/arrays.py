@@ -45,7 +45,10 @@ def devices_of(value: Any) -> set[int]:
 
 def array_module(*values: object) -> ModuleType:
     """CuPy if any of the values lives on a device, and NumPy otherwise."""
-    return sys.modules["cupy"] if any(map(on_device, values)) else np
+    for value in values:
+        if type(value) is not np.ndarray and on_device(value):
+            return sys.modules["cupy"]
+    return np
 
 
 def to_host(array: Any) -> Array:

@@ -150,7 +150,7 @@ class Engine:
         )
         first()
         yield found
-        while found.report[0, 0] == Ending.RUNNING and found.report[0, 1] < MOST_STEPS:
+        while found.report.item(0) == Ending.RUNNING and found.report.item(1) < MOST_STEPS:
             later()
             yield found
 

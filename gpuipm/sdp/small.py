@@ -121,7 +121,7 @@ def solve_compiled(
         found, limit = follow(engine.iterates(values, aims_for(options.tol)), monitor, options)
     checker, (y,), (z,), (s,) = Checker(form, Scales.of(form)), found.x, found.z, found.s
     X, S = (own[packing.row] / packing.weight for own in (z, s))
-    point, ending = Solution(X, z[column_rows], y, S, s[column_rows]), found.ending[0]
+    point, ending = Solution(X, z[column_rows], y, S, s[column_rows]), found.ending.item()
     ray = checker.first_ray(
         *(point if ending == own else None for own in (Ending.X_RAY, Ending.Z_RAY))
     )

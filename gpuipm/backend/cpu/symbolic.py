@@ -37,8 +37,9 @@ class Tree:
     #: For each step: its parent or -1, and the entries in its column of the factor.
     parent: Array
     counts: Array
-    #: The graph's edges to earlier steps, by rows.
-    lower: scipy.sparse.csr_array
+    #: The graph, in its own numbering: each node's neighbours, and where they start.
+    pointers: Array
+    columns: Array
 
     @property
     def operations(self) -> float:
@@ -93,11 +94,7 @@ def tree_of(graph: scipy.sparse.csr_array, order: Array) -> Tree:
     _postorder(parent, by_count, np.ones(n, np.int64), work, place)
     before = np.argsort(place)
     parent, order = np.append(place, -1)[parent[before]], order[before]
-    step, edges = np.argsort(order), graph.tocoo()
-    rows, columns = step[edges.row], step[edges.col]
-    ends = rows[rows > columns], columns[rows > columns]
-    lower = scipy.sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(n, n))
-    return Tree(order, parent, counts[before], lower)
+    return Tree(order, parent, counts[before], pointers, columns)
 
 
 @tiered
@@ -155,28 +152,23 @@ def _postorder(parent: Array, by_count: Array, size: Array, ahead: Array, place:
 
 def panel_rows(tree: Tree, panel: Array, above: Array, heights: Array) -> tuple[Array, Array]:
     """Each panel's ascending rows. `panel` names each step's, and `above` each one's parent."""
-    pointers, lower = np.append(0, np.cumsum(heights)), tree.lower
+    pointers, step = np.append(0, np.cumsum(heights)), np.argsort(tree.order)
     rows, seen = np.empty(pointers[-1], np.int64), np.full(len(heights), -1)
-    edges = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-    _list_rows(*edges, panel, above, seen, pointers[:-1].copy(), rows)
+    graph = tree.pointers, tree.columns, tree.order, step
+    _list_rows(*graph, panel, above, seen, pointers[:-1].copy(), rows)
     return pointers, rows
 
 
 @tiered
 def _list_rows(
-    pointers: Array,
-    columns: Array,
-    panel: Array,
-    above: Array,
-    seen: Array,
-    free: Array,
-    rows: Array,
-) -> None:
+    pointers: Array, columns: Array, order: Array, step: Array,
+    panel: Array, above: Array, seen: Array, free: Array, rows: Array,
+) -> None:  # fmt: skip
     for i in range(len(panel)):
         seen[panel[i]], rows[free[panel[i]]] = i, i
         free[panel[i]] += 1
-        for entry in range(pointers[i], pointers[i + 1]):
-            p = panel[columns[entry]]
+        for entry in range(pointers[order[i]], pointers[order[i] + 1]):
+            p = panel[min(step[columns[entry]], i)]  # A later neighbour adds nothing to row i.
             while seen[p] != i:
                 seen[p], rows[free[p]] = i, i
                 free[p] += 1

@@ -41,7 +41,7 @@ from gpuipm.backend.teams.control import (
     when,
 )
 from gpuipm.backend.teams.functions import exp, expm1, log, log1p
-from gpuipm.backend.teams.records import Packed, Record, Workspace
+from gpuipm.backend.teams.records import Packed, Record, Workspace, blank
 from gpuipm.backend.teams.values import (
     Cell,
     Int,
@@ -59,7 +59,7 @@ from gpuipm.backend.teams.values import (
 
 __all__ = [
     "Cell", "Int", "Least", "Most", "Packed", "Real", "Record", "Rows", "Sum", "Table", "Team",
-    "Variable", "Vector", "Workspace", "choose", "exp", "expm1", "grid", "leave_unless", "log",
-    "log1p", "maximum", "minimum", "real", "span", "sqrt", "subroutine", "team", "together",
+    "Variable", "Vector", "Workspace", "blank", "choose", "exp", "expm1", "grid", "leave_unless",
+    "log", "log1p", "maximum", "minimum", "real", "span", "sqrt", "subroutine", "team", "together",
     "when", "where",
 ]  # fmt: skip

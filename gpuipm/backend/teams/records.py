@@ -2,8 +2,9 @@
 
 import functools
 import itertools
+import operator
 import typing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,13 +47,11 @@ class Packed:
     @classmethod
     def of(cls, record: Record, workspace: Workspace) -> "Packed":
         """A table's number is where its entries start."""
-        fields = list(_leaves(record))
-        numbers, tables, end = [], [], len(fields)
-        for kind, value in fields:
-            numbers.append(end if kind is Table else value)
-            if kind is Table:
-                tables.append(value)
-                end += len(value)
+        read, are_tables = _flattened(type(record))  # type: ignore[arg-type]
+        numbers = list(read(record))
+        tables, end = [numbers[place] for place in are_tables], len(numbers)
+        for place, table in zip(are_tables, tables, strict=True):
+            numbers[place], end = end, end + len(table)
         return cls(np.concatenate([numbers, *tables], dtype=np.int32), workspace.size)
 
 
@@ -62,12 +61,29 @@ def _fields(kind: Any) -> list[tuple[str, Any]]:
     return [(name, hint) for name, hint in hints if typing.get_origin(hint) is not typing.ClassVar]
 
 
-def _leaves(record: Record) -> Iterator[tuple[type, Any]]:
-    for name, kind in _fields(type(record)):  # type: ignore[arg-type]
-        if isinstance(value := getattr(record, name), Record):
-            yield from _leaves(value)
+def _leaves(kind: Any, prefix: str = "") -> Iterator[tuple[str, type]]:
+    """The path and the type of each field, with those of inner records in their place."""
+    for name, own in _fields(kind):
+        if Record in own.__mro__:
+            yield from _leaves(own, f"{prefix}{name}.")
         else:
-            yield kind, value
+            yield prefix + name, own
+
+
+@functools.cache
+def _flattened(kind: Any) -> tuple[Callable[[Record], Sequence[Any]], list[int]]:
+    """A function that reads all of a record's fields, and which of them are tables."""
+    paths, kinds = zip(*_leaves(kind), strict=True)
+    read = operator.attrgetter(*paths)
+    tables = [place for place, own in enumerate(kinds) if own is Table]
+    return read if len(paths) > 1 else lambda record: [read(record)], tables
+
+
+@functools.cache
+def blank(kind: Any) -> Any:
+    """A record with no inner ones, whose numbers are all zero and whose tables are empty."""
+    nothing = np.zeros(0, np.int64)
+    return kind(**{name: nothing if own is Table else 0 for name, own in _fields(kind)})
 
 
 def symbols_for(kind: Any, places: Iterator[int] | None = None) -> Any:

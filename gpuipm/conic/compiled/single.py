@@ -66,7 +66,7 @@ class Compiled:
         programs = Programs(analysed, values_of(given))
         iterates = analysed.engine.iterates(programs.values, self._aims)
         found, call.limit = follow(iterates, call.monitor, call.options)
-        x, z, ending = found.x[0], found.z[0], found.ending[0]
+        x, z, ending = found.x[0], found.z[0], found.ending.item()
         if ending == Ending.Z_RAY:
             return judge(program(), Candidate(0 * x, z, SDPStatus.PRIMAL_INFEASIBLE), tol)
         if ending == Ending.X_RAY:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuipm.backend.arrays import Array, count_up
-from gpuipm.backend.teams import Real, Record, Vector, Workspace
+from gpuipm.backend.teams import Real, Record, Vector, Workspace, blank
 from gpuipm.engine.data import Data
 from gpuipm.engine.pattern import Pattern
 from gpuipm.engine.vectors import Point
@@ -43,6 +43,12 @@ class Cone(Record, ABC):
     @abstractmethod
     def lay_out(cls, pattern: Pattern, workspace: Workspace) -> Layout:
         """On the host."""
+
+    @classmethod
+    def absent(cls) -> Layout:
+        """The layout of no cones, which takes no time to make."""
+        nothing = np.zeros(0, np.int64)
+        return Layout(nothing, nothing, lambda _: blank(cls))
 
     @abstractmethod
     def centre(self, point: Point) -> None:

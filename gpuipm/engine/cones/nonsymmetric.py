@@ -51,7 +51,8 @@ class Nonsymmetric(Cone):
     @classmethod
     def lay_out(cls, pattern: Pattern, workspace: Workspace) -> Layout:
         (first, parameters), A, n, take = cls.members(pattern), pattern.A, pattern.n, workspace.take
-        count = len(parameters)
+        if not (count := len(parameters)):
+            return cls.absent()
         entries = np.arange(pattern.pointers[first], pattern.pointers[first + 3 * count])
         cone, within = np.divmod(A.row[entries] - first, 3)
         keys, piece = np.unique(cone * n + A.column[entries], return_inverse=True)

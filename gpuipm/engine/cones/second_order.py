@@ -53,15 +53,17 @@ class SecondOrder(Cone):
     @classmethod
     def lay_out(cls, pattern: Pattern, workspace: Workspace) -> Layout:
         lengths, take = pattern.cones.second_order, workspace.take
+        if not lengths:
+            return cls.absent()
         count, rows, first = len(lengths), sum(lengths), pattern.kept - sum(lengths)
         own, added = (
             pattern.n + np.arange(first, pattern.kept),
             pattern.n + pattern.kept + np.arange(2 * count),
         )
-        u = np.repeat(added[::2], lengths) if count else added
+        u = np.repeat(added[::2], lengths)
 
         def build(places: Array) -> "SecondOrder":
-            tables = np.zeros((3, pattern.kept if count else 0), np.int64)
+            tables = np.zeros((3, pattern.kept), np.int64)
             tables[:, first:] = places[: 3 * rows].reshape(3, rows)
             return cls(
                 count=count, starts=np.cumsum([first, *lengths]),

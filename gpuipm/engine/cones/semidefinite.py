@@ -81,8 +81,10 @@ class Semidefinite(Cone):
 
     @classmethod
     def lay_out(cls, pattern: Pattern, workspace: Workspace) -> Layout:
+        if not pattern.cones.semidefinite:
+            return cls.absent()
         orders, A, take = np.array(pattern.cones.semidefinite, np.int64), pattern.A, workspace.take
-        count, widest = len(orders), int(orders.max(initial=0))
+        count, widest = len(orders), int(orders.max())
         starts = pattern.kept + np.concatenate([[0], np.cumsum(orders * (orders + 1) // 2)])
         places = np.arange(*pattern.pointers[starts[[0, -1]]])
         cone = np.searchsorted(starts, A.row[places], "right") - 1

@@ -20,6 +20,7 @@ but for rounding: in each entry of M w beside that entry's own terms, and in eac
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -142,6 +143,11 @@ class RayConditions:
         M = scipy.sparse.block_array(blocks, format="csr")
         return cls(M, c, n, program.layout, False, np.append(floors(columns), np.zeros(m)))
 
+    @cached_property
+    def sizes(self) -> Any:
+        """|M|."""
+        return abs(self.M)
+
     def falls(self, w: Array) -> bool:
         """Whether c'w is negative beyond the rounding of c."""
         return -dot(self.c, w) > 10 * RAY_ROUNDING * dot(abs(self.c) + self.c_floors, abs(w))
@@ -149,7 +155,7 @@ class RayConditions:
     @np.errstate(all="ignore")
     def hold(self, w: Array) -> bool:
         """Whether w is a ray."""
-        is_null = (abs(self.M @ w) <= RAY_ROUNDING * (abs(self.M) @ abs(w))).all()
+        is_null = (abs(self.M @ w) <= RAY_ROUNDING * (self.sizes @ abs(w))).all()
         return bool(self.falls(w) and is_null and (self.shortfalls(w) <= RAY_ROUNDING).all())
 
     @np.errstate(all="ignore")

@@ -97,12 +97,18 @@ class Solve:
     def __init__(
         self, given: Given, options: Options, home: Array | None = None,
         analysed: Analysed | None = None, *, is_repeated: bool = False,
+        ray: Candidate | None = None,
     ) -> None:  # fmt: skip
-        """A program that `is_repeated`, with other values, is worth the engine's compiling."""
+        """A program that `is_repeated`, with other values, is worth the engine's compiling.
+
+        A rough `ray`, which a batch has found, is tried before any method.
+        """
         self._given, self._call = given, Call(options, home)
         self._compiled = Compiled(self._call, given, analysed, is_repeated=is_repeated)
         self.analysed, diagnosis = self._compiled.analysed, ""
-        found = self._solve(given, lambda: self._program)
+        found = judge(self._program, ray, options.tol) if ray else None
+        if found is None or not found.is_proof:
+            found = self._solve(given, lambda: self._program)
         if found.status is SDPStatus.DUAL_INFEASIBLE:
             found, diagnosis = self._with_a_feasible_point(found)
         elif (

@@ -145,3 +145,18 @@ def test_bad_input_is_named():
         solve_batch(model, {p: [0, 1], other: 0})[cp.Variable()]
     with pytest.raises(InputError, match="DPP"):
         solve_batch(cp.Problem(cp.Minimize(cp.norm(x) + other * other * x[0])), {other: [0.1]})
+
+
+@pytest.mark.parametrize("order", [3, 6])
+def test_unstable_systems_have_no_lyapunov_matrix(order, monkeypatch):
+    """The proofs are singular matrices. The engine finds them, after one analysis."""
+    P, A = cp.Variable((order, order), symmetric=True), cp.Parameter((order, order))
+    eye, rng = np.eye(order), np.random.default_rng(order)
+    model = cp.Problem(cp.Minimize(cp.trace(P)), [P >> eye, A.T @ P + P @ A << -eye])
+    systems, rates = rng.normal(size=(12, order, order)), np.tile([0.3, -0.3], 6)
+    systems += (rates - np.linalg.eigvals(systems).real.max(axis=1))[:, None, None] * eye
+    analyses, analyse = [], Analysed.__init__
+    monkeypatch.setattr(Analysed, "__init__", lambda *a, **k: analyses.append(analyse(*a, **k)))
+    monkeypatch.setattr("gpuipm.conic.solve.solve_in_blocks", None)
+    assert solve_batch(model, {A: systems}).status.tolist() == ["infeasible", "optimal"] * 6
+    assert len(analyses) == 1

@@ -10,7 +10,7 @@ from gpuipm.backend.arrays import to_host
 from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.conic.certificate import solution_errors
 from gpuipm.conic.compiled.programs import Analysed, Programs
-from gpuipm.conic.compiled.single import aims_for
+from gpuipm.conic.compiled.single import aims_for, ray_of
 from gpuipm.conic.compiled.values import Source, are_usable, checked_single
 from gpuipm.conic.result import ConeBatchResult
 from gpuipm.conic.solve import Solve
@@ -68,6 +68,8 @@ class _ConeBatch(Batch):
         }  # fmt: skip
         self._status, self._notes = np.empty(N, object), dict[int, dict[str, Any]]()
         self._status[:] = SDPStatus.UNKNOWN
+        #: On the host: how the engine ended on each problem that it did not settle.
+        self._endings = np.zeros(N)
 
     def numbers_each(self) -> int:
         A, P = self._analysed.A, self._analysed.P
@@ -96,6 +98,8 @@ class _ConeBatch(Batch):
         ):
             array[start:end] = self._home.put(value.astype(array.dtype, copy=False))
         self._status[start:end][is_settled := to_host(is_optimal)] = SDPStatus.OPTIMAL
+        if not is_settled.all():
+            self._endings[start:end] = to_host(found.ending)
         return is_settled
 
     def solve_alone(self, index: int, seconds: float) -> StopReason | None:
@@ -109,7 +113,10 @@ class _ConeBatch(Batch):
                 self._arrays[name][index] = np.nan
             self._notes[index] = {"stop_reason": StopReason.STALLED, "diagnosis": f"{error}."}
             return None
-        result = Solve(given, options, analysed=self._analysed, is_repeated=True).result
+        x, z, steps = (to_host(self._arrays[name][index]) for name in ("x", "z", "iterations"))
+        ray = ray_of(self._endings.item(index), x, z)
+        result = Solve(given, options, analysed=self._analysed, is_repeated=True, ray=ray).result
+        result = replace(result, iterations=result.iterations or int(steps))
         for name, array in self._arrays.items():
             array[index] = self._home.put(np.asarray(getattr(result, name)))
         names = "stop_reason", "diagnosis", "method", "backend"

@@ -1,5 +1,6 @@
 """Programs that share a pattern, as the engine takes them and the certificate reads them."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +46,7 @@ class Places:
 
     def __init__(self, matrix: Any, shape: tuple[int, int]) -> None:
         self.shape, self._key = shape, _key_of(matrix)
+        self._template = None if matrix is None else matrix.copy()
         self.row = self.column = np.zeros(0, np.int64)
         if matrix is not None:
             major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
@@ -58,7 +60,7 @@ class Places:
 
     def matrix(self, values: Array) -> Any:
         """With these values, on the host."""
-        return scipy.sparse.csr_array((to_host(values), (self.row, self.column)), self.shape)
+        return with_values(self._template, to_host(values))
 
     @cached_property
     def mirror(self) -> Array | None:
@@ -69,6 +71,15 @@ class Places:
         order = stable_order(keys)
         mirror = order[np.searchsorted(keys, others, sorter=order) % max(1, len(keys))]
         return mirror if (keys[mirror] == others).all() else None
+
+
+def with_values(pattern: Any, values: Array) -> Any:
+    """A SciPy matrix that shares this one's indices; or None for None."""
+    if pattern is None:
+        return None
+    matrix = copy.copy(pattern)
+    matrix.data = values
+    return matrix
 
 
 def _key_of(matrix: Any) -> tuple[Any, ...] | None:

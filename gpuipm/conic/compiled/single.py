@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from gpuipm.backend.arrays import on_device
+from gpuipm.backend.arrays import Array, on_device
 from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.backend.selection import check_backend
 from gpuipm.conic.call import Call
@@ -30,6 +30,13 @@ def aims_for(options: Options, *, is_repeated: bool) -> Aims:
     tol = _MARGIN * options.tol
     aim = min(tol, max(options.aim or tol, _FINEST_AIM * is_repeated))
     return Aims(tol, aim, _RAY_AIM, is_strict=False)
+
+
+def ray_of(ending: float, x: Array, z: Array) -> Candidate | None:
+    """The engine's answer, if it is offered as a ray."""
+    if ending == Ending.Z_RAY:
+        return Candidate(0 * x, z, SDPStatus.PRIMAL_INFEASIBLE)
+    return Candidate(x, 0 * z, SDPStatus.DUAL_INFEASIBLE) if ending == Ending.X_RAY else None
 
 
 class Compiled:
@@ -66,10 +73,8 @@ class Compiled:
         programs = Programs(analysed, values_of(given))
         iterates = analysed.engine.iterates(programs.values, self._aims)
         found, call.limit = follow(iterates, call.monitor, call.options)
-        x, z, ending = found.x[0], found.z[0], found.ending.item()
-        if ending == Ending.Z_RAY:
-            return judge(program(), Candidate(0 * x, z, SDPStatus.PRIMAL_INFEASIBLE), tol)
-        if ending == Ending.X_RAY:
-            return judge(program(), Candidate(x, 0 * z, SDPStatus.DUAL_INFEASIBLE), tol)
+        x, z = found.x[0], found.z[0]
+        if ray := ray_of(found.ending.item(), x, z):
+            return judge(program(), ray, tol)
         errors = solution_errors(programs, found.x, found.z)
         return Judgement(Candidate(x, z), status_of(max(errors.summary), tol), errors)

@@ -1,12 +1,12 @@
 """CVXPY's parametrised cone program, as one pattern and the linear maps that fill it."""
 
-import copy
 import itertools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from gpuipm.conic.compiled.programs import with_values
 from gpuipm.conic.cones import Cones
 from gpuipm.conic.program import Given
 
@@ -62,12 +62,5 @@ class AffineData:
         """For the values that the parameters have. This is far quicker than CVXPY's way."""
         values, pattern = self._all_maps @ self.entries(lambda own: own.value), self.pattern
         q, b, A, P, (offset,) = (values[start:end] for start, end in itertools.pairwise(self._ends))
-        return Given(q, _filled(pattern.A, A), b, pattern.cones, _filled(pattern.P, P), offset)
-
-
-def _filled(pattern: Any, values: Any) -> Any:
-    if pattern is None:
-        return None
-    matrix = copy.copy(pattern)
-    matrix.data = values
-    return matrix
+        A, P = with_values(pattern.A, A), with_values(pattern.P, P)
+        return Given(q, A, b, pattern.cones, P, offset)

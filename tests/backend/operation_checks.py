@@ -68,18 +68,21 @@ def sparse_schur(engine, m, k, n, fill, *, same=False):
     return close(out, 1 + np.tril(A.reshape(m, -1) @ (left @ A @ right).reshape(m, -1).T))
 
 
-def sparse_factor(engine, n, edges):
-    """A quasi-definite matrix on a random graph, with a last row that is empty."""
+def sparse_factor(engine, n, edges, hubs=0):
+    """A quasi-definite matrix on a random graph, with a last row that is empty.
+
+    The `hubs` are joined to every other node, which makes those nodes' panels siblings.
+    """
     rng = np.random.default_rng(n)
     half = scipy.sparse.coo_array(
         (rng.standard_normal(edges), rng.integers(max(1, n - 1), size=(2, edges))), (n, n)
     ).toarray()
-    off, signs = (
-        np.tril(half, -1) + np.tril(half, -1).T,
-        np.append(rng.choice([-1.0, 1.0], n - 1), 1),
-    )
+    half[:-1, :hubs] = rng.standard_normal((n - 1, hubs))
+    half = np.tril(half, -1)
+    off, signs = half + half.T, np.append(rng.choice([-1.0, 1.0], n - 1), 1)
     matrix, rhs = off + np.diag(signs * (1 + abs(off).sum(axis=1))), rng.standard_normal(n)
     plan = symbolic.supernodes(symbolic.best_tree(scipy.sparse.csr_array(off != 0)), signs)
+    assert len(plan.first) < n / 2 or not hubs
     values, (rows, columns) = np.zeros(plan.size), np.nonzero(np.tril(matrix)[:-1])
     values[symbolic.Positions(plan)(rows, columns)] = matrix[rows, columns]
     factor, plan = engine.put(values), engine.put(plan)
@@ -114,7 +117,7 @@ def score_flips(engine, signings, m, n):
 
 #: Sizes 0, 1, 31 and 33; several blocks; and, with a grid of three, more work than the grid.
 CASES = [
-    *[(sparse_factor, *size) for size in [(1, 0), (9, 3), (33, 50), (70, 900)]],
+    *[(sparse_factor, *size) for size in [(1, 0), (9, 3), (33, 50), (70, 900), (61, 9, 17)]],
     *[(pair_sums, *size) for size in [(1, 1), (33, 3), (6000, 2)]],
     *[(reductions, n) for n in [1, 300, 5000]],
     *[(score_flips, *size) for size in [(0, 2, 2), (1, 1, 1), (2, 0, 3), (3, 31, 33), (2, 33, 70)]],

@@ -1,6 +1,6 @@
 """Where a sparse Cholesky factor has its entries: ordering, elimination tree and supernodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -26,6 +26,8 @@ _COUNTED_AT_A_TIME = 10**7
 WIDEST_PANEL = 128
 #: A panel may store this many zeros, plus this share of its entries, to spare a narrow one.
 _FREE_ZEROS, _ZERO_SHARE = 24, 0.1
+#: Siblings that are joined store zeros between them. So their panel has this many rows for each.
+_ROWS_FOR_A_SIBLING = 4
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,7 @@ def supernodes(tree: Tree, signs: Array) -> Supernodes:
     """Lay out the factor. `signs` are those of the pivots, in the graph's own numbering."""
     n, starts = len(tree.order), np.zeros(len(tree.order), dtype=bool)
     _start_panels(tree.parent, tree.counts, WIDEST_PANEL, starts)
+    tree, starts = _with_siblings_joined(tree, starts)
     panel, first = np.cumsum(starts) - 1, np.append(np.flatnonzero(starts), n)
     widths, last = np.diff(first), first[1:] - 1
     above, heights = np.append(panel, -1)[tree.parent[last]], widths + tree.counts[last] - 1
@@ -227,6 +230,29 @@ def _start_panels(parent: Array, counts: Array, widest: int, starts: Array) -> N
         if j == 0 or parent[j - 1] != j or width == widest or not is_tight:
             starts[j], width, entries = True, 0, 0
         width, entries = width + 1, entries + counts[j]
+
+
+def _with_siblings_joined(tree: Tree, starts: Array) -> tuple[Tree, Array]:
+    """Narrow panels that have one parent, and all of its rows, are moved together and joined.
+
+    A dense block of data gives thousands of those. Joined, they update the parent by one product.
+    """
+    panel, last = np.cumsum(starts) - 1, np.flatnonzero(np.append(starts[1:], True))
+    widths, parents, below = np.bincount(panel), tree.parent[last], tree.counts[last] - 1
+    room = np.minimum(below // _ROWS_FOR_A_SIBLING, WIDEST_PANEL // 2)
+    members = np.flatnonzero((below == tree.counts[parents]) & (2 * widths <= room))
+    if len(members) < 2:
+        return tree, starts
+    members = members[stable_order(parents[members])]
+    share = np.cumsum(widths[members]) // room[members]
+    is_first = run_starts(parents[members]) | run_starts(share)
+    # Each moves to the place of the last in its group, which is still before their parent.
+    place = np.arange(len(last))
+    place[members] = members[np.append(is_first[1:], True)][np.cumsum(is_first) - 1]
+    before = stable_order(place[panel])
+    parent = np.append(np.argsort(before), -1)[tree.parent[before]]
+    moved = replace(tree, order=tree.order[before], parent=parent, counts=tree.counts[before])
+    return moved, run_starts(place[panel][before])
 
 
 def levels_of(parent: Array) -> Array:

@@ -105,7 +105,7 @@ def _print_summary(seconds: dict[str, dict[str, float]], counts: Any, solvers: l
     )
     for group in (*sorted({name.partition("/")[0] for name in seconds}), "all"):
         rows = [row for name, row in seconds.items() if group in ("all", name.partition("/")[0])]
-        long = [row for row in rows if row["CLARABEL"] >= _LONG_SECONDS]
+        long = [row for row in rows if _LONG_SECONDS <= row["CLARABEL"] < math.inf]
         tallies = (
             [
                 sum(

@@ -11,6 +11,7 @@ from gpuipm.conic.lowering.scaling import Scaling
 from gpuipm.conic.program import Candidate, Judgement, Program
 from gpuipm.errors import TooLargeError
 from gpuipm.progress import StopReason
+from gpuipm.sdp.options import Options
 from gpuipm.sdp.result import SDPIteration
 
 #: The unreduced form is tried if it has at most this many times the constraints, plus a few.
@@ -36,8 +37,10 @@ def _in_each_version(call: Call, program: Program) -> Judgement:
     """The first proof; or the smallest error, once the versions or the limits run out."""
     best = None
     for lowered, scaling in _versions(program):
+        # Once a version has missed the tolerance, nothing finer is worth aiming for.
+        options = call.options if best is None else replace(call.options, aim=None)
         try:
-            best = better(best, _solve(call, program, lowered, scaling))
+            best = better(best, _solve(call, options, program, lowered, scaling))
         except TooLargeError:
             if best is None:
                 raise
@@ -60,7 +63,9 @@ def _versions(program: Program) -> Iterator[tuple[Lowered, Scaling | None]]:
         yield Lowered(replace(program, offset=0.0), reduced=True, smaller=True), None
 
 
-def _solve(call: Call, program: Program, lowered: Lowered, scaling: Scaling | None) -> Judgement:
+def _solve(
+    call: Call, options: Options, program: Program, lowered: Lowered, scaling: Scaling | None
+) -> Judgement:
     monitor, weight = call.monitor, scaling.weight if scaling else 1.0
 
     def review(found: Candidate) -> Judgement:
@@ -81,7 +86,7 @@ def _solve(call: Call, program: Program, lowered: Lowered, scaling: Scaling | No
         return call.limit in (StopReason.INTERRUPTED, StopReason.ITERATION_LIMIT)
 
     left = None if call.options.time_limit is None else monitor.seconds_left
-    options = replace(call.options, verbose=False, max_iterations=None, time_limit=left)
+    options = replace(options, verbose=False, max_iterations=None, time_limit=left)
     found, result = lowered.solve(options, review, report, call.home)
     if result.stop_reason in (StopReason.INTERRUPTED, StopReason.TIME_LIMIT):
         call.limit = call.limit or result.stop_reason

@@ -71,7 +71,7 @@ def sparse_schur(engine, m, k, n, fill, *, same=False):
 def sparse_factor(engine, n, edges, hubs=0):
     """A quasi-definite matrix on a random graph, with a last row that is empty.
 
-    The `hubs` are joined to every other node, which makes those nodes' panels siblings.
+    The `hubs` are joined to every other node and go last, so the others' panels are siblings.
     """
     rng = np.random.default_rng(n)
     half = scipy.sparse.coo_array(
@@ -81,8 +81,10 @@ def sparse_factor(engine, n, edges, hubs=0):
     half = np.tril(half, -1)
     off, signs = half + half.T, np.append(rng.choice([-1.0, 1.0], n - 1), 1)
     matrix, rhs = off + np.diag(signs * (1 + abs(off).sum(axis=1))), rng.standard_normal(n)
-    plan = symbolic.supernodes(symbolic.best_tree(scipy.sparse.csr_array(off != 0)), signs)
-    assert len(plan.first) < n / 2 or not hubs
+    graph = scipy.sparse.csr_array(off != 0)
+    tree = symbolic.tree_of(graph, np.arange(n)[::-1]) if hubs else symbolic.best_tree(graph)
+    plan = symbolic.supernodes(tree, signs)
+    assert len(plan.first) < n / 3 or not hubs
     values, (rows, columns) = np.zeros(plan.size), np.nonzero(np.tril(matrix)[:-1])
     values[symbolic.Positions(plan)(rows, columns)] = matrix[rows, columns]
     factor, plan = engine.put(values), engine.put(plan)

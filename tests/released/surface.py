@@ -1,6 +1,6 @@
 """A description of gpuipm's public surface, and the command that records one for a release.
 
-Run `python tests/released/surface.py FOLDER` with the released code, in its own checkout.
+Run `python -m tests.released.surface FOLDER` with the released code, in its own checkout.
 """
 
 import argparse
@@ -17,30 +17,41 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
+import cvxpy as cp
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 import gpuipm
+from docs import reference
 from gpuipm.cli.main import main
 
 #: What the manual says of the classes that are not dataclasses.
 ATTRIBUTES = {
     "SDP": ["b", "block_sizes", "num_constraints", "num_free", "minimize"],
     "FlowNetwork": ["tails", "heads", "capacities", "num_nodes", "num_arcs", "directed"],
+    "ConeProgram": ["q", "A", "b", "cones", "P", "offset"],
+    "ConeSolver": ["problem"],
 }
-METHODS = ["SDP.from_blocks", "FlowNetwork.from_matrix"]
+METHODS = ["SDP.from_blocks", "FlowNetwork.from_matrix", "ConeSolver.solve", "ConeSolver.gradient"]
 INTERFACES = [
     "interfaces.cvxpy.GPUIPM",
     "interfaces.networkx.flow_func",
     "interfaces.cvxpy.register",
     "interfaces.picos.GPUIPM",
+    "interfaces.cvxpy.solve_batch",
+    "interfaces.cvxpylayers.GPUIPM",
 ]
+#: The variable of the model whose batch is stored.
+VARIABLE = cp.Variable(2, var_id=10**9)
 INPUTS = {
     "in.max": "p max 4 5\nn 1 s\nn 4 t\na 1 2 4\na 1 3 2\na 2 3 1\na 2 4 1\na 3 4 3\n",
     "in.csv": "a,b,c\n1,2,3\n4,1,5\n",
     "units.csv": "name,age,sex\n"
     + "".join(f"u{k},{20 + 7 * k % 31}.5,{'fm'[k % 2]}\n" for k in range(8)),
     "empty.dat-s": "1\n1\n-1\n-1\n1 1 1 1 1\n",
+    "in.cbf": "VER\n3\nOBJSENSE\nMIN\nVAR\n1 1\nF 1\nCON\n1 1\nL+ 1\n"
+    "OBJACOORD\n1\n0 2\nACOORD\n1\n0 0 1\nBCOORD\n1\n0 -3\n",
 }
 COMMANDS = [
     "sdp problem.dat-s --json -o problem.sol",
@@ -57,6 +68,7 @@ COMMANDS = [
     "split units.csv --json --seed 1 --method best -o groups.xlsx",
     "split units.csv --groups 9",
     "bench --json -q --order 9",
+    "sdp in.cbf --json -o cone.sol",
 ]
 
 
@@ -73,8 +85,8 @@ def describe(value):
         return {"members": {member.name: member.value for member in value}}
     if inspect.isclass(value) and issubclass(value, Exception):
         return {"bases": [base.__name__ for base in value.__mro__]}
-    if not callable(value):
-        return {}
+    if not callable(value) or (dataclasses.is_dataclass(value) and value is not gpuipm.Cones):
+        return {}  # Users read a result, and do not make one.
     parameters = inspect.signature(value).parameters.values()
     return {"parameters": [[p.name, p.kind.name, repr(p.default)] for p in parameters]}
 
@@ -103,9 +115,11 @@ def run(command):
 
 
 def public_fields(value):
-    """A problem or a result as plain JSON."""
+    """What the manual documents of a problem or a result, as plain JSON."""
+    if scipy.sparse.issparse(value):
+        return public_fields([value.data, value.toarray()])
     if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
+        names = list(reference.fields(type(value)))
     else:
         names = ATTRIBUTES.get(type(value).__name__)
     if names:
@@ -163,6 +177,25 @@ def samples():
     table = gpuipm.gallery.patients(12)
     found["split"] = gpuipm.split(table, {"drug": 1, "placebo": 2}, columns=["age"], seed=0)
     found["draws"] = gpuipm.split(table, columns=["age", "sex"], draws=2, seed=0)
+    return found | cone_samples()
+
+
+def cone_samples():
+    """A program with every kind of cone, a solver, and each kind of result."""
+    cones = gpuipm.Cones(1, 2, [3], [2], 1, [0.3])
+    b = np.array([1, 2, np.inf, 2, 0, 0, 1, 0, 1, 0, 1, 3, 1, 1, 0])
+    A = np.cos(np.arange(15 * 4.0) ** 2).reshape(15, 4).round(2)
+    program = gpuipm.ConeProgram([1, -2, 0.5, 0], A, b, cones, P=np.eye(4), offset=3)
+    solver, q = gpuipm.ConeSolver(program, tol=1e-8), [[1, 2, 3, 4], [0, 1, 0, 1], [np.nan] * 4]
+    empty = gpuipm.ConeProgram([1], [[1], [-1]], [-1, 0], gpuipm.Cones(nonnegative=2))
+    found = {"cones": cones, "cone_program": program, "cone_empty": empty, "solver": solver}
+    found |= {f"result_of_{name}": solve(found[name]) for name in list(found)[1:]}
+    for name, values in {"many": {"q": q}, "smoothed": {"q": q[0], "smoothing": 0.1}}.items():
+        found[name] = solver.solve(**values)
+        found[f"gradient_of_{name}"] = solver.gradient(found[name], x=np.ones(4))
+    target = cp.Parameter(2)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(VARIABLE - target)), [VARIABLE >= 0])
+    found["instances"] = gpuipm.interfaces.cvxpy.solve_batch(model, {target: [[1, -1], [2, 3]]})
     return found
 
 
@@ -175,6 +208,10 @@ def sedumi_problem():
 
 
 def solve(problem):
+    if isinstance(problem, gpuipm.ConeSolver):
+        return problem.solve()
+    if isinstance(problem, gpuipm.ConeProgram):
+        return gpuipm.solve_conic(problem)
     is_sdp = isinstance(problem, gpuipm.SDP)
     return gpuipm.solve_sdp(problem) if is_sdp else gpuipm.max_flow(problem, 0, 1)
 
@@ -184,6 +221,7 @@ def record(folder):
     root = Path(gpuipm.__file__).parent.parent
     names = [*gpuipm.__all__, *(f"gallery.{name}" for name in gpuipm.gallery.__all__)]
     pages = [root / "README.md", *sorted(root.glob("docs/*.md"))]
+    pages.remove(root / "docs" / "architecture.md")  # It shows private names.
     with contextlib.chdir(folder):
         for name, text in INPUTS.items():
             Path(name).write_text(text)

@@ -1,6 +1,7 @@
 """Every release's programs still run, and what it stored still opens. Never edit its folder."""
 
 import contextlib
+import dataclasses
 import json
 import pickle
 import re
@@ -12,13 +13,16 @@ import openpyxl
 import pytest
 
 import gpuipm
-from gpuipm.engine.batches import BatchProgress
+from docs import reference
 from tests.released import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
 EMPTY = "<class 'inspect._empty'>"
 #: The one default that has changed. tests/flow/test_auto.py shows that programs are not affected.
 FLOW_METHOD = {"'primal-dual'": "'auto'"}
+#: Release 2's record has this field of a batch, which the manual has never shown.
+PRIVATE = {"notes"}
+CLASSES = reference.sections()["Results, records and errors"] | vars(gpuipm)
 
 
 def cases(section):
@@ -40,7 +44,12 @@ def contains(now, then):
 
 @pytest.mark.parametrize(("folder", "name", "then"), cases("names"))
 def test_names_signatures_and_defaults(folder, name, then):
-    now = surface.describe(surface.find(name))
+    now = surface.describe(value := surface.find(name))
+    if dataclasses.is_dataclass(value) and not now:
+        assert {own[0] for own in then.get("parameters", [])} - PRIVATE <= set(
+            reference.fields(value)
+        )
+        return
     assert "." in name or name in gpuipm.__all__
     assert contains(now.get("members"), then.get("members"))
     assert set(then.get("bases", ())) <= set(now.get("bases", ()))
@@ -74,6 +83,8 @@ def test_the_manuals_examples(folder, page, examples, tmp_path, capsys):
     names = {}
     with contextlib.chdir(tmp_path):
         for code in examples:
+            if "import torch" in code:
+                pytest.importorskip("torch")
             exec(code, names)
     promised = re.findall(r"^print\(.*\)  # (.*)", "".join(examples), re.MULTILINE)
     assert capsys.readouterr().out.splitlines() == promised
@@ -82,16 +93,36 @@ def test_the_manuals_examples(folder, page, examples, tmp_path, capsys):
 @pytest.mark.parametrize(("folder", "name", "then"), cases("objects"))
 def test_pickles_load_whole_and_solve(folder, name, then):
     objects = pickle.loads((folder / "objects.pickle").read_bytes())
+    if then["class"] == "SDPBatchResult":
+        then = {key: value for key, value in then.items() if key not in PRIVATE}
     for value in (objects[name], pickle.loads(pickle.dumps(objects[name]))):
-        assert type(value) is getattr(gpuipm, then["class"], BatchProgress)
+        assert type(value) is CLASSES[then["class"]]
         assert contains(surface.public_fields(value), then)
         if (before := objects.get(f"result_of_{name}")) and name.startswith("sdp"):
             result = surface.solve(value)
             assert result.status == before.status
             assert result.objective == pytest.approx(before.objective, rel=1e-6)
             np.testing.assert_allclose(result.X[0], before.X[0], atol=1e-3)
-        elif before:
+        elif before and name.startswith("network"):
             assert surface.solve(value).value == before.value
+        elif before:
+            result = surface.solve(value)
+            assert result.status == before.status
+            assert result.objective == pytest.approx(before.objective, rel=1e-6)
+            np.testing.assert_allclose(result.x, before.x, atol=1e-3)
+
+
+@pytest.mark.parametrize("folder", RELEASES[2:], ids=lambda folder: folder.name)
+def test_stored_results_still_give_their_gradients_and_variables(folder):
+    objects = pickle.loads((folder / "objects.pickle").read_bytes())
+    for name in ("many", "smoothed"):
+        now = objects["solver"].gradient(objects[name], x=np.ones(4))
+        then = objects[f"gradient_of_{name}"]
+        assert np.all(now.status == then.status)
+        for part in "qbAP":
+            np.testing.assert_allclose(getattr(now, part), getattr(then, part), atol=1e-4)
+    assert "finite" in objects["many"][2].diagnosis
+    np.testing.assert_allclose(objects["instances"][surface.VARIABLE], [[1, 0], [2, 3]], atol=1e-3)
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
@@ -112,6 +143,10 @@ def test_files_are_read_and_written_as_they_were(folder, tmp_path):
         assert (tmp_path / "new" / name).read_text() == (folder / name).read_text()
     new, old = tmp_path / "new" / "problem.sol", folder / "problem.sol"
     assert numbers(new) == pytest.approx(numbers(old), abs=1e-5)
+    for old in folder.glob("cone.sol"):
+        words = [path.read_text().split() for path in (tmp_path / "new" / old.name, old)]
+        now, then = ([float(word) for word in own] for own in words)
+        assert now == pytest.approx(then, abs=1e-5)
     for name, load in (("signs.txt", np.loadtxt), ("signs.npy", np.load)):
         signs, before = load(tmp_path / "new" / name), load(folder / name)
         assert (signs.dtype, abs(signs @ before)) == (before.dtype, 3)

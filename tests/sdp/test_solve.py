@@ -154,8 +154,8 @@ def test_breakdown_returns_the_best_iterate(monkeypatch):
             raise Breakdown
         return step(model, factorizer, iterate, residuals, measures, tol)
 
-    step = primal_dual._step
-    monkeypatch.setattr(primal_dual, "_step", fail_late)
+    step = primal_dual.plain_step
+    monkeypatch.setattr(primal_dual, "plain_step", fail_late)
     monkeypatch.setattr("gpuipm.sdp.plan.solve_homogeneous", primal_dual.solve_primal_dual)
     result = solve(problems.planted(0, [10], 8)[0], "near_optimal", method="primal-dual")
     assert result.stop_reason == "stalled"

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
+from gpuipm import deadline
 from gpuipm.backend import Array
 from gpuipm.sdp.cones.base import Rooted, Scaling
 from gpuipm.sdp.equations.dependence import find_redundancy, looks_dependent
@@ -35,6 +36,8 @@ _ORTHOGONAL_WORK, _ORTHOGONAL_BYTES = 3e10, 5e8
 _MODEST_WORK = 6e9
 #: Up to this many it costs less than failed refinements do, and is used before any harm is done.
 _TRIFLE = 1e8
+#: A step is tried this often, which lets tenfold rises take the regularisation from end to end.
+_MOST_TRIES = 12
 
 
 class _Inaccurate(Exception):
@@ -114,7 +117,7 @@ class Factorizer:
 
     def retrying(self, step: Callable[[], T]) -> T:
         """Take a step; and again, while a better factor is to be had and the last one failed."""
-        while True:
+        for _ in range(_MOST_TRIES):
             try:
                 return step()
             except _Inaccurate:
@@ -122,6 +125,8 @@ class Factorizer:
             except Breakdown:
                 if not (self._regularised and self._regularised.strengthen()):
                     raise
+            deadline.check()
+        raise Breakdown
 
     def require_accuracy(self, system: NewtonSystem) -> None:
         """Learn how hard the last factor was to refine. Raises, for `retrying` to redo the step."""

@@ -66,7 +66,9 @@ class SparseSystem:
         squares = sum_by(put(free.column), (put(free.value) / rows[put(free.row)]) ** 2, len(free))
         # Matrix blocks with no border need no rho, and their accuracy would suffer from it.
         has_rho = n > m or not model.has_matrices
-        self._rho, self._strength = has_rho * rows**2, _FIRST_STRENGTH
+        self._rho = has_rho * rows**2
+        #: That of the next factor, and that of the last one.
+        self._strength = self._last_strength = _FIRST_STRENGTH
         self._new_pivot = _NEW_PIVOT if has_rho else _NEW_BARE_PIVOT
         self._delta = backend.xp.where(squares > 0, squares, 1.0)
         self._bordered = [
@@ -79,6 +81,7 @@ class SparseSystem:
 
     def factorize(self, values: Array) -> "SparseEquations":
         """`values` is what `Model.schur` built, and becomes the factor."""
+        self._last_strength = self._strength
         values[self._fixed[0]] = self._fixed[1]
         values[self._on_rows] += self._rho * (self._strength * self._unit)
         if len(self._on_free):
@@ -134,9 +137,12 @@ class SparseSystem:
         return False
 
     def strengthen(self, factor: float = _MOST_RISE) -> bool:
-        """Raise rho and delta. Returns whether there was room to."""
-        before, self._strength = self._strength, min(self._strength * factor, _STRONGEST)
-        return self._strength > before
+        """Raise rho and delta above the last factor's. Returns whether there was room to.
+
+        This overrules any fall that `adapt` chose, so a step is never tried twice at one strength.
+        """
+        self._strength = min(self._last_strength * factor, _STRONGEST)
+        return self._strength > self._last_strength
 
 
 def _same(M: Array) -> Array:

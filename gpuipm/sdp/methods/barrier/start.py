@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import Array
 from gpuipm.backend.spectra import relative_spectrum
 from gpuipm.sdp.methods.barrier.log_det import Barrier
@@ -16,6 +17,8 @@ from gpuipm.sdp.model.model import Breakdown, Model
 
 #: r starts this far above the data, where the central path is wide and r falls quickly.
 _INFEASIBLE_MARGIN = 3
+#: So many doublings of the lift span all the digits of a float.
+_MOST_DOUBLINGS = 53
 #: Units that differ by less than this do so by chance, or do no harm.
 _LEAST_SPREAD = 100.0
 #: A row this far below the largest is empty but for rounding, and says nothing of units.
@@ -58,11 +61,12 @@ def find_start(model: Model, barrier: Barrier) -> Iterate:
     t = -lowest + (max(highest - lowest, 1e-3 * model.scales.max_c) / 2 or 1.0)
     if not found:
         t = _INFEASIBLE_MARGIN * max(t, model.scales.norm_c)
-    while (factors := model.factorize(S + t * lift)) is None:
+    for _ in range(_MOST_DOUBLINGS):
+        if (factors := model.factorize(S + t * lift)) is not None:
+            return Iterate(y + t * towards, 0.0 if found else t, units, S + t * lift, factors)
+        deadline.check()
         t *= 2  # The estimate of the lowest eigenvalue was too high.
-        if not t < 1e300:
-            raise Breakdown
-    return Iterate(y + t * towards, 0.0 if found else t, units, S + t * lift, factors)
+    raise Breakdown
 
 
 def _definite_combination(

@@ -4,6 +4,7 @@ b'y always equals the objective. Raising y until S has a Cholesky factor makes i
 rise is the gap.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -45,6 +46,8 @@ _FINEST, _BETTER = 1e-3, 0.9
 #: Under a time limit, the ordering and the last proof may each take this share of what is left. The
 #: proof is allowed time for this many factorisations.
 _PROOF_SHARE, _LAST_PROOFS = 0.5, 2
+#: So many doublings of a shift or a length span all the digits of a float.
+_MOST_DOUBLINGS = 53
 
 
 def solve_low_rank(
@@ -151,12 +154,13 @@ class _Run:
     def best_bound(self) -> Factored:
         """The answer as it stands, with the least rise of y that there is time to prove."""
         spheres, shift = self.spheres, max(self.allowed_shift, 2 * self.deficit)
-        try:
-            while (answer := self.prove(shift)) is None:  # This ends once S is diagonally dominant.
+        with contextlib.suppress(deadline.OutOfTime):
+            for _ in range(_MOST_DOUBLINGS // 2):
+                if (answer := self.prove(shift)) is not None:
+                    return answer
+                deadline.check()
                 shift *= 4
-        except deadline.OutOfTime:
-            return Factored(*spheres.restore(self._here.V, spheres.radii), dominant_root(spheres))
-        return answer
+        return Factored(*spheres.restore(self._here.V, spheres.radii), dominant_root(spheres))
 
     def record(self, monitor: Monitor[SDPIteration]) -> SDPIteration:
         """The gap is an estimate until it has been proved."""
@@ -201,10 +205,12 @@ class _Run:
         """V with new columns, as long as they can be while the objective still rises."""
         spheres, best = self.spheres, self._here
         join, length = spheres.backend.xp.concatenate, math.sqrt(depth / self._unit)
-        while (
-            new := spheres.at(join([self._here.V, length * vectors], axis=1))
-        ).value > best.value:
+        for _ in range(_MOST_DOUBLINGS):
+            new = spheres.at(join([self._here.V, length * vectors], axis=1))
+            if not new.value > best.value:
+                break
             best, length = new, 2 * length
+            deadline.check()
         return best
 
     def _random(self, columns: int) -> Array:

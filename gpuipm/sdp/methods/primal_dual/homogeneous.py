@@ -8,6 +8,10 @@ Any multiple of a point of the embedding is as good, so each is scaled to tau = 
 changes tau by theta is then d + theta (X, u, y, S), where d solves the usual Newton system with
 the residuals weighted by 1 - sigma + theta, and with 2 theta X taken from its target. Only d moves
 the scaled point, and nothing in it is a difference of large terms.
+
+That one rate has a cost. The certificate may want far smaller residuals, beside their own terms,
+while the gap is already near the rounding of the cones. So once it has refused an iterate, the
+steps leave the embedding, and remove the residuals ahead of the gap.
 """
 
 import functools
@@ -17,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm import deadline
 from gpuipm.backend import Array, Backend
 from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.equations.dependence import Inconsistent
@@ -32,11 +37,17 @@ from gpuipm.sdp.methods.primal_dual.iterate import (
     scalings_at,
     share_of_step,
 )
+from gpuipm.sdp.methods.primal_dual.mehrotra import plain_step
 from gpuipm.sdp.methods.primal_dual.start import balanced_start
 from gpuipm.sdp.methods.tracker import Outcome, Tracker
 from gpuipm.sdp.model.measures import Measures, Residuals, measure
 from gpuipm.sdp.model.model import Breakdown, Model, Point, plus
 from gpuipm.sdp.result import SDPIteration
+
+#: X and S move by one length, which is cut at most this often to the shorter that either allows.
+_MOST_CUTS = 12
+#: A plain step leaves at least this share of the gap, so that the residuals fall faster.
+_GAP_KEPT = 0.25
 
 
 def solve_homogeneous(model: Model, monitor: Monitor[SDPIteration], tol: float) -> Outcome:
@@ -48,8 +59,11 @@ def solve_homogeneous(model: Model, monitor: Monitor[SDPIteration], tol: float) 
             residuals, measures = measure(model, iterate.point)
             if reason := tracker.observe(iterate.point, measures, iterate.steps):
                 return tracker.outcome(reason)
-            arguments = model, factorizer, iterate, kappa, residuals, measures, tracker.aim
-            iterate, kappa = factorizer.retrying(functools.partial(_step, *arguments))
+            arguments = model, factorizer, iterate, residuals, measures, tracker.aim
+            if tracker.aim < tol:  # The certificate has refused an iterate.
+                iterate = factorizer.retrying(functools.partial(plain_step, *arguments, _GAP_KEPT))
+            else:
+                iterate, kappa = factorizer.retrying(functools.partial(_step, *arguments, kappa))
     except Inconsistent as found:
         return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
@@ -62,10 +76,10 @@ def _step(
     model: Model,
     factorizer: Factorizer,
     iterate: Iterate,
-    kappa: float,
     residuals: Residuals,
     measures: Measures,
     tol: float,
+    kappa: float,
 ) -> tuple[Iterate, float]:
     """Predict with sigma = 0, choose sigma from how far that gets, correct, and move."""
     point, scalings = iterate.point, scalings_at(model, iterate, factorizer.spare_work)
@@ -173,7 +187,10 @@ def _move(
 ) -> tuple[Iterate, float]:
     """After scaling back to tau = 1, a step has moved the point by step / (1 + step theta) d."""
     length = step / (1 + step * theta)
-    while len(set((new := moved(model, point, direction, length, length)).steps)) > 1:
-        length = min(new.steps)
-    step = new.steps[0] / (1 - new.steps[0] * theta)
-    return replace(new, steps=(step, step)), (kappa + step * d_kappa) / (1 + step * theta)
+    for _ in range(_MOST_CUTS):
+        new = moved(model, point, direction, length, length)
+        if (length := min(new.steps)) == max(new.steps):
+            step = length / (1 - length * theta)
+            return replace(new, steps=(step, step)), (kappa + step * d_kappa) / (1 + step * theta)
+        deadline.check()
+    raise Breakdown

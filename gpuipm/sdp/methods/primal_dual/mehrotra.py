@@ -44,7 +44,7 @@ def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) 
             if reason := tracker.observe(iterate.point, measures, iterate.steps):
                 return tracker.outcome(reason)
             arguments = model, factorizer, iterate, residuals, measures, tracker.aim
-            iterate = factorizer.retrying(functools.partial(_step, *arguments))
+            iterate = factorizer.retrying(functools.partial(plain_step, *arguments))
     except Inconsistent as found:
         return Outcome(StopReason.CONVERGED, None, found.y_ray, found.X_ray)
     except (Breakdown, np.linalg.LinAlgError):
@@ -53,15 +53,19 @@ def solve_primal_dual(model: Model, monitor: Monitor[SDPIteration], tol: float) 
         return tracker.outcome(reason_for(stop))
 
 
-def _step(
+def plain_step(
     model: Model,
     factorizer: Factorizer,
     iterate: Iterate,
     residuals: Residuals,
     measures: Measures,
     tol: float,
+    gap_kept: float = 0.0,
 ) -> Iterate:
-    """Predict with mu = 0, choose mu from how far that gets, correct, and move."""
+    """Predict with mu = 0, choose mu from how far that gets, correct, and move.
+
+    The aim is at least the share `gap_kept` of the present gap.
+    """
     point, scalings = iterate.point, scalings_at(model, iterate, factorizer.spare_work)
     system = factorizer.system(point, scalings, residuals, allowed_error(measures, tol))
 
@@ -71,7 +75,7 @@ def _step(
     reach = min(1.0, longest_step(primal)), min(1.0, longest_step(dual))
     aim = centring(measures.complementarity, sum(sums[::2]), sum(sums[1::2]), *reach)
     least = least_centring(measures, iterate.steps) if factorizer.is_strained else 0.0
-    mu = max(aim, least * measures.complementarity) / max(1, model.degree)
+    mu = max(aim, max(least, gap_kept) * measures.complementarity) / max(1, model.degree)
 
     target = model.join([prediction.corrector(mu) for prediction in predictions])
     target -= point.X
@@ -81,6 +85,7 @@ def _step(
 
     parts = zip(scalings, model.stacks(direction.X), model.stacks(direction.S), strict=True)
     rates = lowest_rates(model, [scaling.lowest(dX, dS) for scaling, dX, dS in parts])
+    rates = [min(rates)] * 2 if model.is_quadratic else rates  # P y is in the primal residual.
     share = share_of_step(min(reach))
     return moved(model, point, direction, *(min(1.0, share * longest_step(rate)) for rate in rates))
 

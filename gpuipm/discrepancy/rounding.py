@@ -23,7 +23,7 @@ def round_fractional(
     *,
     hold: Any = None,
     draws: int | None = None,
-    seed: int | np.random.Generator | None = 0,
+    seed: int | np.random.Generator | None = None,
     backend: str | None = None,
 ) -> Array:
     """Random signs whose expectation is x, and for which A (signs - x) is small.
@@ -34,7 +34,7 @@ def round_fractional(
         hold: True, to keep the sum of x in every draw; or a label for each coordinate, to keep
             the sum over each label too. A sum that no signs have becomes one of the two nearest.
         draws: Make this many independent draws, as the rows of the result.
-        seed: The same seed gives the same signs on the same back end. None is a fresh one.
+        seed: The same seed gives the same signs on the same back end. The default is a fresh one.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
 
     Returns:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host
+from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, to_host, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.errors import InputError, TooLargeError
 from gpuipm.inputs import as_numbers, triplets
@@ -18,6 +18,8 @@ from gpuipm.pickling import Stored
 HUGE = 2**63 - 1
 #: What a solve needs, and the most nodes or arcs that its 32-bit indices can count.
 _BYTES_PER_NODE, _BYTES_PER_ARC, _MAX_COUNT = 2, 350, 2**30
+#: Two float capacities of one arc may differ by this share, as symmetric sums in float32 do.
+_ROUNDING = 1e-6
 
 
 class FlowNetwork(Stored):
@@ -76,7 +78,8 @@ class FlowNetwork(Stored):
 
         Args:
             matrix: Of shape (n, n), with the capacities.
-            directed: If False, each entry is an arc that may carry flow either way.
+            directed: If False, an arc may carry flow either way. Give it in one triangle, or
+                equally in both. The entry above the diagonal then stands for the pair.
         """
         matrix = matrix if is_sparse(matrix) else as_numbers(matrix, "the matrix")
         if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -86,7 +89,11 @@ class FlowNetwork(Stored):
             arcs = tails, matrix.indices[: len(tails)], matrix.data[: len(tails)]
         else:
             arcs = triplets(matrix, "the matrix")
-        return cls(*arcs, num_nodes=matrix.shape[0], directed=directed)
+        network = cls(*arcs, num_nodes=matrix.shape[0], directed=directed)
+        if directed or not (is_image := _mirror_images(network)).any():
+            return network
+        is_kept = to_module(array_module(*arcs), ~is_image)
+        return cls(*(own[is_kept] for own in arcs), num_nodes=matrix.shape[0], directed=False)
 
     @property
     def num_arcs(self) -> int:
@@ -105,6 +112,29 @@ def require_room(nodes: int, arcs: int) -> None:
     require_host_memory(_BYTES_PER_NODE * nodes + _BYTES_PER_ARC * arcs, what)
     if max(nodes, arcs) >= _MAX_COUNT:
         raise TooLargeError(f"{what} is past the limit of {_MAX_COUNT} of each")
+
+
+def _mirror_images(network: FlowNetwork) -> Array:
+    """Which arcs lie below the diagonal, and repeat what is above it. Others must have no image."""
+    tails, heads, capacities = network.tails, network.heads, network.capacities
+    pairs = np.minimum(tails, heads) * network.num_nodes + np.maximum(tails, heads)
+    is_upper, is_lower = (tails < heads) & (capacities > 0), (tails > heads) & (capacities > 0)
+    both = np.intersect1d(pairs[is_upper], pairs[is_lower])
+    is_image, sums = is_lower & np.isin(pairs, both), []
+    for side in (is_upper & np.isin(pairs, both), is_image):
+        sums.append(np.zeros(len(both), capacities.dtype))
+        np.add.at(sums[-1], np.searchsorted(both, pairs[side]), capacities[side])
+    upper, lower = sums
+    agree = (
+        upper == lower if network.integers is not None else np.isclose(upper, lower, _ROUNDING, 0)
+    )
+    if not agree.all():
+        i, j = divmod(int(both[k := agree.argmin()]), network.num_nodes)
+        raise InputError(
+            f"with directed=False, entries [{i}, {j}] and [{j}, {i}] are one arc, but they are "
+            f"{upper[k]} and {lower[k]}. To add them up, pass M + M.T"
+        )
+    return is_image
 
 
 def _nodes(value: Any, name: str) -> Array:

@@ -69,8 +69,8 @@ def max_flow(
             infinite. Or a function of an edge's two ends and its attributes.
         method: "pseudoflow" takes no interior point step, and runs on the CPU. "primal-dual" is the
             fast interior point method, and "potential" and "weighted" are the thesis's. "auto"
-            tries pseudoflow for a while; but with a callback, `verbose` or a GPU it is
-            "primal-dual". "push-relabel" is the crossover's solver by itself.
+            tries pseudoflow for a while; but with a callback or a GPU it is "primal-dual".
+            "push-relabel" is the crossover's solver by itself.
         time_limit: Take no interior point step after this many seconds.
         backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
         verbose: Print a line an iterate on standard error.
@@ -96,7 +96,7 @@ def max_flow(
     if method in _COMBINATORIAL:
         check_backend(backend)
         backend = "cpu"
-    elif method == "auto" and (verbose or callback is not None):
+    elif method == "auto" and callback is not None:
         method = "primal-dual"
     choice = choose_backend(
         backend, work=Work(_CALLS, bytes=_BYTES_PER_ARC * network.num_arcs), data=network.home

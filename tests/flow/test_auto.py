@@ -76,8 +76,10 @@ def test_auto_turns_to_the_interior_when_its_budget_is_spent(monkeypatch):
     assert gpuipm.max_flow(*problem, method="pseudoflow").method == "pseudoflow"
 
 
-def test_a_callback_verbose_or_a_gpu_gets_interior_steps(machine, capsys):
-    for options in ({"callback": lambda record: None}, {"verbose": True}, {"backend": "cuda"}):
+def test_a_callback_or_a_gpu_gets_interior_steps_and_verbose_changes_nothing(machine, capsys):
+    assert gpuipm.max_flow(*gallery.grid_network(5, 5), verbose=True).method == "pseudoflow"
+    assert capsys.readouterr().err
+    for options in ({"callback": lambda record: None}, {"backend": "cuda"}):
         result = gpuipm.max_flow(*gallery.grid_network(5, 5), **options)
         assert (result.method, result.interior_value > 0) == ("primal-dual", True)
 

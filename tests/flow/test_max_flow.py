@@ -178,7 +178,6 @@ def test_sparse_matrix_and_result():
     matrix = scipy.sparse.csr_array([[0, 5, 2], [0, 0, 3], [4, 0, 0]])
     result = pickle.loads(pickle.dumps(gpuipm.max_flow(matrix, 0, 2)))
     assert (result.value, result.flow.tolist(), result.cut.tolist()) == (5, [3, 2, 3, 0], [1, 2])
-    assert gpuipm.max_flow(FlowNetwork.from_matrix(matrix, directed=False), 0, 2).value == 9
     assert gpuipm.max_flow(FlowNetwork([], [], []), 0, 1).value == 0
 
 
@@ -311,3 +310,39 @@ def test_a_cut_is_mended_where_potentials_fall_along_an_infinite_arc():
     bounds.offer(np.zeros(6), np.array([0.9, 0.1, 0.5, 0.9, 1, 0]))
     assert bounds.upper * edges.unit == 2
     assert bounds.source_side.tolist() == [True, True, False, True, True, False]
+
+
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array, scipy.sparse.coo_array])
+@pytest.mark.parametrize("dtype", [np.int8, np.float32])
+def test_an_undirected_arc_may_be_in_either_triangle_or_in_both(kind, dtype):
+    upper = np.array([[0, 100, 2], [0, 0, 3], [0, 0, 0]], dtype)
+    mixed = np.array([[0, 100, 0], [100, 0, 3], [2, 0, 0]], dtype)
+    for matrix in (upper, upper.T, upper + upper.T, mixed):
+        network = FlowNetwork.from_matrix(kind(matrix), directed=False)
+        assert (network.num_arcs, gpuipm.max_flow(network, 0, 2).value) == (3, 5)
+    mixed[0, 2] = 1
+    with pytest.raises(gpuipm.InputError, match=r"\[0, 2\] and \[2, 0\] are one arc"):
+        FlowNetwork.from_matrix(kind(mixed), directed=False)
+
+
+@pytest.mark.parametrize("method", ["auto", "pseudoflow", "push-relabel", "primal-dual"])
+def test_capacities_near_the_largest_integer(method):
+    """Each value is the least capacity of a cut, found by trying them all in Python's integers."""
+    rng = np.random.default_rng(0)
+    cases = [([0, 0, 1], [2, 1, 2], [2**62, 3, 2**62], 3)]
+    for n in rng.integers(2, 7, 150).tolist():
+        sizes = rng.choice([0, 0, 2**60, 2**61, 2**62, 2**63 - 9], 2 * n) + rng.integers(
+            9, size=2 * n
+        )
+        cases.append((*rng.integers(n, size=(2, 2 * n)).tolist(), sizes.tolist(), n))
+    for *arcs, n in cases:
+        right = min(
+            sum(size for u, v, size in zip(*arcs, strict=True) if side >> u & 1 > side >> v & 1)
+            for side in range(1, 2 ** (n - 1), 2)
+        )
+        try:
+            value = gpuipm.max_flow(FlowNetwork(*arcs, num_nodes=n), 0, n - 1, method=method).value
+        except gpuipm.InputError:
+            assert right > 2**60
+        else:
+            assert value == right

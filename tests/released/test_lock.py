@@ -18,8 +18,12 @@ from tests.released import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
 EMPTY = "<class 'inspect._empty'>"
-#: The one default that has changed. tests/flow/test_auto.py shows that programs are not affected.
-FLOW_METHOD = {"'primal-dual'": "'auto'"}
+#: The defaults that have changed on purpose, as the changelog tells.
+NEW_DEFAULTS = {
+    ("max_flow", "method"): "'auto'",
+    ("round_fractional", "seed"): "None",
+    "flow --method": "'auto'",
+}
 #: Release 2's record has this field of a batch, which the manual has never shown.
 PRIVATE = {"notes"}
 CLASSES = reference.sections()["Results, records and errors"] | vars(gpuipm)
@@ -54,8 +58,7 @@ def test_names_signatures_and_defaults(folder, name, then):
     assert contains(now.get("members"), then.get("members"))
     assert set(then.get("bases", ())) <= set(now.get("bases", ()))
     old, new = then.get("parameters", []), now.get("parameters", [])
-    if name == "max_flow":
-        old = [[*parameter[:2], FLOW_METHOD.get(parameter[2], parameter[2])] for parameter in old]
+    old = [[own, kind, NEW_DEFAULTS.get((name, own), default)] for own, kind, default in old]
     positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional
     assert all(parameter in new for parameter in old)
@@ -65,8 +68,7 @@ def test_names_signatures_and_defaults(folder, name, then):
 @pytest.mark.parametrize(("folder", "flag", "then"), cases("flags"))
 def test_flags(folder, flag, then):
     *now, choices = surface.flags()[flag]
-    default = FLOW_METHOD.get(then[0], then[0]) if flag == "flow --method" else then[0]
-    assert now == [default, then[1]]
+    assert now == [NEW_DEFAULTS.get(flag, then[0]), then[1]]
     assert set(then[2]) <= set(choices)
 
 

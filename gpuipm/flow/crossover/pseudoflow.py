@@ -102,7 +102,7 @@ def _run(
             highest -= 1
             continue
         levels[highest, _FIRST] = forest[_at(root), _WAITING]
-        if highest >= n - 1 or (highest and not levels[highest - 1, _COUNT]):
+        if highest >= n or (highest and not levels[highest - 1, _COUNT]):
             work += _STEP_WORK * _set_aside(forest, label, levels, root)
             continue
 

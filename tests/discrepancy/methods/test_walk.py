@@ -76,7 +76,7 @@ def test_diagonal_matrices_reproduce_the_vector_barrier():
 )
 def test_rounding_is_unbiased(A, draws):
     x = np.array([-1, -0.99, -0.9, -0.5, -0.2, 0, 0, 0.1, 0.4, 0.7, 0.97, 1])
-    signs = gpuipm.round_fractional(A, x, draws=draws)
+    signs = gpuipm.round_fractional(A, x, draws=draws, seed=0)
     assert signs.shape == (draws, 12)
     assert (abs(signs) == 1).all()
     assert (abs(signs.mean(axis=0) - x) <= 4 * np.sqrt((1 - x**2) / draws)).all()
@@ -85,7 +85,7 @@ def test_rounding_is_unbiased(A, draws):
 def test_rounding_beats_independent_coins(backend):
     rng = np.random.default_rng(0)
     A, x = rng.standard_normal((4, 150)), rng.uniform(-1, 1, 150)
-    signs = gpuipm.round_fractional(A, x, draws=5, backend=backend)
+    signs = gpuipm.round_fractional(A, x, draws=5, backend=backend, seed=0)
     coins = np.where(rng.uniform(-1, 1, (50, 150)) < x, 1, -1)
     ours, theirs = (np.median(abs((s - x) @ A.T).max(axis=1)) for s in (signs, coins))
     assert ours < theirs / 3
@@ -103,7 +103,7 @@ def test_walk_meets_spencers_bound(A):
 def test_rounding_a_large_sparse_matrix():
     A = scipy.sparse.random_array((1500, 1500), density=0.003, random_state=0)
     x = np.random.default_rng(0).choice([-1, 0.3, 1], 1500)
-    signs = gpuipm.round_fractional(A, x)
+    signs = gpuipm.round_fractional(A, x, seed=0)
     assert (abs(signs) == 1).all()
     assert (signs[x != 0.3] == x[x != 0.3]).all()
 
@@ -118,7 +118,7 @@ def test_bad_points_are_named(x, message):
 
 
 def test_rounding_holds_a_count_that_is_a_row():
-    signs = gpuipm.round_fractional(np.ones((1, 30)), np.full(30, -1 / 3), draws=200)
+    signs = gpuipm.round_fractional(np.ones((1, 30)), np.full(30, -1 / 3), draws=200, seed=0)
     assert set((signs > 0).sum(axis=1)) == {10}
 
 
@@ -127,9 +127,16 @@ def test_rounding_holds_chosen_sums_with_no_bias(shape):
     rng, draws = np.random.default_rng(0), 4000
     A, x, labels = rng.standard_normal(shape), rng.uniform(-1, 1, 23), rng.choice(list("abcd"), 23)
     x[:2] = 1, -1
-    signs = gpuipm.round_fractional(A + A.mT if A.ndim == 3 else A, x, hold=labels, draws=draws)
+    signs = gpuipm.round_fractional(
+        A + A.mT if A.ndim == 3 else A, x, hold=labels, draws=draws, seed=0
+    )
     for rows in (labels != "", *(labels == label for label in "abcd")):
         assert abs((signs - x)[:, rows].sum(axis=1)).max() < 2
     assert (abs(signs.mean(axis=0) - x) <= 4 * np.sqrt((1 - x**2) / draws)).all()
     with pytest.raises(gpuipm.InputError, match="a label for each of the 23"):
         gpuipm.round_fractional(np.ones((1, 23)), x, hold=[1, 2])
+
+
+def test_separate_calls_give_separate_draws():
+    draws = [gpuipm.round_fractional(np.ones((1, 64)), np.zeros(64)) for _ in range(2)]
+    assert (draws[0] != draws[1]).any()

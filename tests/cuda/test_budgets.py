@@ -81,11 +81,20 @@ def test_a_step_of_a_signing(machine, stage):
     assert 200 < np.diff(marks).max() <= 600
 
 
-def test_an_inverse_takes_little_more_than_the_least_operations(machine):
+def test_a_dear_inverse_takes_little_more_than_the_least_operations(machine):
     on, stack = cuda_backend(), definite(np.random.default_rng(0), 1, 300)
+    on.call_cost = 1e4
     lower, before = on.cholesky(on.put(stack)), machine.operations
     close(on.cholesky_inverse(lower), np.linalg.inv(stack))
     assert machine.operations - before <= 0.85 * 300**3
+
+
+@pytest.mark.parametrize("room", [10**9, 10**5])
+def test_a_factor_overwrites_its_matrix_whether_or_not_a_copy_has_room(cuda, room, monkeypatch):
+    on, (matrix,) = cuda_backend(), definite(np.random.default_rng(0), 1, 200)
+    monkeypatch.setattr(on, "workspace_bytes", lambda: room)
+    on.cholesky(given := on.put(np.tril(matrix)), overwrite=True)
+    np.testing.assert_allclose(np.tril(given.get()), np.linalg.cholesky(matrix), atol=1e-12)
 
 
 def test_two_thirds_of_a_dense_solves_products_are_in_float32(machine):

@@ -30,6 +30,8 @@ _SMALL_ORDER = 32
 _SMALL_PRODUCTS = 2**22
 #: Up to this many large matrices are factorised one by one.
 _FEW_MATRICES = 4
+#: An inverse in panels saves 2 n^3 operations, and its many small kernels last this many calls.
+_PANEL_CALLS = 400
 #: About the numbers of workspace that cuSOLVER takes for each matrix of a batch.
 _EIGH_WORKSPACE = 1000
 #: One block reduces this many items sooner than a second launch could start.
@@ -175,9 +177,13 @@ class CudaBackend(Backend):
             except np.linalg.LinAlgError:
                 return None, 0.0
         else:
-            lower = matrices if overwrite else self.fuse(_lower_triangle, matrices)
-            for k, matrix in enumerate(lower.reshape(count, n, n)):
-                self._solver.factorize(matrix, failures[k])
+            has_room = not overwrite or matrices.nbytes <= self.workspace_bytes()
+            work = self.fuse(_transposed_triangle, matrices) if has_room else matrices
+            for k, matrix in enumerate(work.reshape(count, n, n)):
+                self._solver.factorize(matrix, failures[k], transposed=has_room)
+            lower = matrices if overwrite else xp.empty(matrices.shape, dtype=matrices.dtype)
+            if has_room:
+                lower[...] = transposed(work)
         return lower, self.fuse(_is_sound, failures, lower.diagonal(0, -2, -1))
 
     def cholesky_solve(self, lower: Array, rhs: Array) -> Array:
@@ -187,7 +193,9 @@ class CudaBackend(Backend):
         return x
 
     def cholesky_inverse(self, lower: Array) -> Array:
-        if len(lower) > _FEW_MATRICES:
+        if lower.shape[-1] == 1:
+            return self.fuse(_inverse_squares, lower)
+        if len(lower) > _FEW_MATRICES or 2 * lower.shape[-1] ** 3 < _PANEL_CALLS * self.call_cost:
             return super().cholesky_inverse(lower)
         halves = self.fuse(_identities, lower.shape)
         for factor, half in zip(self.xp.ascontiguousarray(lower), halves, strict=True):
@@ -377,8 +385,13 @@ def _is_lower(on: Backend, n: int) -> Array:
     return on.xp.arange(n)[:, None] >= on.xp.arange(n)
 
 
-def _lower_triangle(on: Backend, matrices: Array) -> Array:
-    return on.xp.where(_is_lower(on, matrices.shape[-1]), matrices, 0.0).astype(matrices.dtype)
+def _transposed_triangle(on: Backend, matrices: Array) -> Array:
+    is_upper = _is_lower(on, matrices.shape[-1]).T
+    return on.xp.where(is_upper, transposed(matrices), 0.0).astype(matrices.dtype)
+
+
+def _inverse_squares(on: Backend, roots: Array) -> Array:
+    return 1 / roots**2
 
 
 def _from_upper_triangle(on: Backend, stack: Array) -> Array:

@@ -70,6 +70,9 @@ def _squares(problem: Form, unit: float) -> Array:
     sums += sum_by(columns.row + 1, xp.square(columns.value / unit), count)
     sums[0] += xp.square(columns.cost / unit).sum()
     for stack in problem.stacks.values():
+        if unit == 1 and xp is np:  # One pass, with no temporary.
+            sums[1:] += np.einsum("jkl,jkl->j", stack, stack)
+            continue
         step = max(1, _CHUNK_ENTRIES // stack[0].size)
         for start in range(0, len(stack), step):
             part = stack[start : start + step]

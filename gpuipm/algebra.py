@@ -44,10 +44,12 @@ def times(matrix: Array, vector: Array, *, transpose: bool = False) -> Array:
 
 
 def lowest_eigenvalues(stack: Array) -> Array:
-    """That of each symmetric matrix. It is minus infinity for all, if an entry is not finite."""
+    """That of each symmetric matrix. It is minus infinity where an entry is not finite."""
     xp, n = array_module(stack), stack.shape[-1]
     if not xp.isfinite(stack).all():
-        return xp.full(len(stack), -np.inf)
+        is_finite = xp.isfinite(stack).all(axis=(1, 2))
+        cleaned = xp.where(is_finite[:, None, None], stack, 0.0)
+        return xp.where(is_finite, lowest_eigenvalues(cleaned), -np.inf)
     if n == 1:
         return stack[:, 0, 0]
     if on_device(stack) or n <= _SMALL_ORDER:

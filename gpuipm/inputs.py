@@ -1,5 +1,6 @@
 """Turning what callers pass into checked arrays, wherever those live."""
 
+import math
 import re
 from typing import Any
 
@@ -16,6 +17,7 @@ from gpuipm.backend.arrays import (
     to_host,
 )
 from gpuipm.errors import InputError
+from gpuipm.memory import require_host_memory
 
 
 def is_networkx(value: object) -> bool:
@@ -23,9 +25,15 @@ def is_networkx(value: object) -> bool:
     return hasattr(value, "is_multigraph")
 
 
-def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
-    """A dense array of real numbers, in its own dtype. Not a copy if `value` is one already."""
+def as_numbers(
+    value: Any, name: str, *, complex_too: bool = False, is_batch: bool = False
+) -> Array:
+    """A dense array of real numbers, in its own dtype. Not a copy if `value` is one already.
+
+    A view or a mapped file may be far larger than the memory. Only a batch is read in parts.
+    """
     if is_sparse(value):
+        require_host_memory(8 * math.prod(value.shape), f"{name}, as a dense array,")
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries: fill them first")
@@ -40,6 +48,8 @@ def as_numbers(value: Any, name: str, *, complex_too: bool = False) -> Array:
         raise InputError(f"{name} is not a rectangular array of real numbers") from None
     if array.dtype.kind not in "biuf" + "c" * complex_too:
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    if not (is_batch or on_device(array)):
+        require_host_memory(8 * array.size, f"{name}, in float64,")
     return array
 
 

@@ -1,12 +1,15 @@
 """A process's first solves survive threads, Ctrl-C and a fork."""
 
+import signal
 import sys
 import threading
+import time
 import types
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy
 
 import gpuipm
 from gpuipm import lazy
@@ -120,10 +123,60 @@ def test_once_means_once_and_a_failure_is_not_remembered():
 @pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"])
 def test_thread_limits_hold_with_an_unknown_blas(monkeypatch, name):
     monkeypatch.setattr("threadpoolctl.ThreadpoolController._load_libraries", lambda self: None)
-    monkeypatch.setattr(threads, "_blas_pool", threads._blas_pool.__wrapped__)
+    monkeypatch.setattr(threads, "_blas_pools", threads._blas_pools.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     for other in threads._LIMITS:
         monkeypatch.delenv(other, raising=False)
     assert threads.count_threads(1000) == 64
     monkeypatch.setenv(name, "3")
     assert threads.count_threads(1000) == 3
+
+
+@pytest.mark.parametrize("place", ["{}.libs/libopenblas.so", "/usr/lib/libopenblas.so"])
+def test_another_packages_blas_does_not_set_the_thread_count(monkeypatch, place):
+    other = types.SimpleNamespace(filepath="/scs.libs/libopenblas.so", num_threads=1)
+    ours = types.SimpleNamespace(filepath=place.format(scipy.__path__[0]), num_threads=1)
+    found = types.SimpleNamespace(lib_controllers=[other, ours])
+    monkeypatch.setattr("threadpoolctl.ThreadpoolController.select", lambda self, **_: found)
+    monkeypatch.setattr(threads, "_blas_pools", lazy.once(threads._blas_pools.__wrapped__))
+    assert threads.count_threads(99) == 1
+    ours.num_threads = 8
+    assert threads.count_threads(99) == 8
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize("signals", [1, 2])
+def test_no_helper_writes_once_ctrl_c_has_returned(monkeypatch, signals):
+    """The caller has done its own share, and is waiting, when the signals come."""
+    monkeypatch.setattr(threads, "count_threads", lambda most: 2)
+    written, is_waiting = [], threading.Event()
+
+    def work(share, shares):
+        if not share:
+            return is_waiting.set()
+        is_waiting.wait()
+        for _ in range(signals):
+            time.sleep(0.05)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.1)
+        return written.append(share)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            threads.on_every_core(work, 2)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert written == [1]
+
+
+def test_a_scipy_with_64_bit_blas_integers_is_refused():
+    code = """
+import scipy.__config__ as built
+built.CONFIG["Build Dependencies"]["blas"]["cython blas ilp64"] = True
+try:
+    import gpuipm
+except ImportError as error:
+    print(error)
+"""
+    assert "ILP64" in python(code).stdout

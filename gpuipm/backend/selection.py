@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from traceback import walk_tb
 from typing import ParamSpec, TypeVar
 
 from gpuipm import lazy
@@ -16,7 +17,7 @@ from gpuipm.backend.costs import Rates, Work, remembered
 from gpuipm.backend.cpu.backend import CPU
 from gpuipm.backend.cuda.backend import CudaBackend
 from gpuipm.backend.selfcheck import compare_with_cpu
-from gpuipm.errors import BackendError, InputError
+from gpuipm.errors import BackendError, InputError, TooLargeError
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -25,6 +26,8 @@ P = ParamSpec("P")
 _SLOW_CPU, _TRIFLING = Rates(latency=0.0, float64=3e10, float32=6e10, bytes=1e10), 0.2
 #: Held while a device is opened, checked or measured, so that each is done once and undisturbed.
 _FIRST_USE = threading.RLock()
+#: CuPy reaches cuBLAS and cuSOLVER by its own bindings, or from version 14.3 by nvmath's.
+_CUDA_PACKAGES = "cupy", "cupyx", "cupy_backends", "nvmath", "cuda"
 _INSTALL = (
     'In a checkout of gpuipm, run pip install ".[cuda13]", or ".[cuda12]" for a CUDA 12 driver '
     "or a GPU older than Turing"
@@ -98,7 +101,7 @@ def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
         except MemoryError as error:
             message = f"GPU {backend.device} has too little memory: {error}"
         except Exception as error:  # A kernel that fails to compile raises no narrower kind.
-            if not type(error).__module__.startswith("cupy"):
+            if not _is_from_cuda(error):
                 raise
             fault = "has too little memory" if "ALLOC" in str(error).upper() else "failed"
             message = f"GPU {backend.device} {fault}: {_first_line(error)}"
@@ -110,24 +113,39 @@ def run_on(choice: Choice, task: Callable[[Backend], T]) -> T:
         return task(CPU)
 
 
+def _is_from_cuda(error: Exception) -> bool:
+    """By its class; or for a missing library, whose error is a plain one, by where it arose."""
+    modules = [type(error).__module__]
+    if isinstance(error, ImportError):
+        modules += [frame.f_globals["__name__"] for frame, _ in walk_tb(error.__traceback__)]
+    return any(module.partition(".")[0] in _CUDA_PACKAGES for module in modules)
+
+
 def home_of(data: Array | None) -> Backend:
     """The back end whose array this is."""
     return cuda_backend(data.device.id) if on_device(data) else CPU  # type: ignore[union-attr]
 
 
 def on_the_datas_device(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a public function run with the device current that holds its arguments, if one does."""
+    """Make a public function run with the device current that holds its arguments, if one does.
+
+    An allocation that fails inside it is reported as input that is too large.
+    """
 
     @functools.wraps(function)
     def wrapper(*arguments: P.args, **keywords: P.kwargs) -> T:
-        if not (devices := sorted(devices_of([*arguments, *keywords.values()]))):
-            return function(*arguments, **keywords)
+        devices = sorted(devices_of([*arguments, *keywords.values()]))
         if len(devices) > 1:
             raise InputError(
                 f"the data is on devices {devices[0]} and {devices[1]}: move it to one"
             )
-        with cuda_backend(devices[0]).active():
-            return function(*arguments, **keywords)
+        try:
+            if not devices:
+                return function(*arguments, **keywords)
+            with cuda_backend(devices[0]).active():
+                return function(*arguments, **keywords)
+        except MemoryError as error:
+            raise TooLargeError(f"the input is too large for the memory. {error}".strip()) from None
 
     return wrapper
 
@@ -172,7 +190,9 @@ def forget_devices() -> None:
 def _open(device: int) -> CudaBackend:
     try:
         return CudaBackend(device)
-    except ImportError as error:
+    except Exception as error:
+        if not (isinstance(error, ImportError) or _is_from_cuda(error)):
+            raise
         raise BackendError(
             f"a CUDA library is missing ({_first_line(error)}). {_INSTALL}"
         ) from None

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.linalg import cython_blas, cython_lapack
 
 from gpuipm import deadline
@@ -21,6 +22,13 @@ from gpuipm.backend.arrays import Array
 PANEL = 6144
 #: Under a time limit panels are narrower, since it is looked at only between them.
 _TIMED_PANEL = 768
+
+# This module and `supernodal` pass those entry points 32-bit integers.
+if scipy.show_config(mode="dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"):
+    raise ImportError(
+        "gpuipm needs a SciPy whose BLAS takes 32-bit integers, and this one was built for 64-bit "
+        "ones (ILP64). Install one of SciPy's usual builds"
+    )
 
 
 def cholesky_in_panels(matrix: Array) -> bool:

@@ -54,9 +54,14 @@ def _nested_dissection(graph: scipy.sparse.csr_array) -> Array:
     return np.asarray(_metis.nested_dissection(adjacency=adjacency)[0])
 
 
+def are_hubs(graph: scipy.sparse.csr_array) -> Array:
+    """Which nodes have so many neighbours that every order here puts them last."""
+    return np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])
+
+
 def _without_hubs(graph: scipy.sparse.csr_array) -> tuple[scipy.sparse.csr_array, Array, Array]:
     """The graph on the other nodes; those nodes; and the hubs."""
-    is_hub = np.diff(graph.indptr) > _HUB * np.sqrt(graph.shape[0])
+    is_hub = are_hubs(graph)
     hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
     return graph[others][:, others] if len(hubs) else graph, others, hubs
 

@@ -3,6 +3,7 @@
 Each calling thread has helpers of its own. They sleep when there is no work, and end with it.
 """
 
+import contextlib
 import functools
 import os
 import threading
@@ -12,6 +13,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy
 
 from gpuipm import lazy
 from gpuipm.backend.arrays import Array
@@ -33,31 +35,51 @@ def on_every_core(work: Callable[[int, int], None], most: float) -> None:
     shares = count_threads(most)
     if shares == 1:
         return work(0, 1)
-    team, errors = _team(), SimpleQueue[Exception | None]()
-
-    def task(share: int) -> None:
-        _LOCAL.is_sharing = True
-        try:
-            work(share, shares)
-        except Exception as error:
-            errors.put(error)
-        else:
-            errors.put(None)
-        finally:
-            _LOCAL.is_sharing = False
-
-    team.board[0] = 1  # Any that are watching the board leave it.
-    for share, tasks in enumerate(team.helpers(shares - 1), 1):
-        tasks.put(functools.partial(task, share))
+    team, job = _team(), _Job(work, shares)
     try:
-        task(0)
-    except KeyboardInterrupt:  # The others must not go on writing behind the caller's back.
-        for _ in range(1, shares):
-            errors.get()
+        team.board[0] = 1  # Any that are watching the board leave it.
+        for share, tasks in enumerate(team.helpers(shares - 1), 1):
+            tasks.put(functools.partial(job.run, share))
+        job.run(0)
+        errors = [job.errors.get() for _ in range(shares)]
+    except BaseException:
+        _LOCAL.is_sharing = False
+        job.cancel()
         raise
-    for error in filter(None, [errors.get() for _ in range(shares)]):
+    for error in filter(None, errors):
         raise error
     return None
+
+
+class _Job:
+    """Each share holds a lock while it works, so that an interrupted caller can wait for it."""
+
+    def __init__(self, work: Callable[[int, int], None], shares: int) -> None:
+        self._work, self._is_cancelled = work, False
+        self._locks = [threading.Lock() for _ in range(shares)]
+        #: One item for each share that has ended.
+        self.errors = SimpleQueue[Exception | None]()
+
+    def run(self, share: int) -> None:
+        """Do one share, unless the job has been cancelled."""
+        with self._locks[share]:
+            _LOCAL.is_sharing = True
+            try:
+                if not self._is_cancelled:
+                    self._work(share, len(self._locks))
+            except Exception as error:
+                self.errors.put(error)
+            else:
+                self.errors.put(None)
+            finally:
+                _LOCAL.is_sharing = False
+
+    def cancel(self) -> None:
+        """Return only once no helper can write to the caller's arrays, whatever Ctrl-C follows."""
+        self._is_cancelled, busy = True, self._locks[1:]
+        while busy:
+            with contextlib.suppress(KeyboardInterrupt), busy[-1]:
+                busy.pop()
 
 
 def side_by_side(size: int, first: Callable[[], A], second: Callable[[], B]) -> tuple[A, B]:
@@ -122,15 +144,21 @@ def count_threads(most: float) -> int:
     """How many would be used. Work that is itself one share of a job gets only one."""
     if most < 2 or getattr(_LOCAL, "is_sharing", False):
         return 1
-    return max(1, int(min(_blas_pool().num_threads, most)))
+    return max(1, int(min(max(pool.num_threads for pool in _blas_pools()), most)))
 
 
 @lazy.once
-def _blas_pool() -> Any:
-    """Its `num_threads` follows the caller's limits, whether set by a variable or at run time."""
+def _blas_pools() -> list[Any]:
+    """Their `num_threads` follow the caller's limits, whether set by a variable or at run time.
+
+    A wheel of SciPy brings its own BLAS. Otherwise SciPy's is one of those that are loaded, among
+    which may be another package's that never has more than one thread.
+    """
     libraries = lazy.load("threadpoolctl").ThreadpoolController()
     pools = libraries.select(user_api="blas").lib_controllers
-    return max(pools, key=lambda pool: pool.num_threads, default=_UnknownPool())
+    folder = os.path.realpath(scipy.__path__[0])
+    bundled = [pool for pool in pools if pool.filepath.startswith((folder + os.sep, folder + "."))]
+    return bundled or pools or [_UnknownPool()]
 
 
 class _UnknownPool:

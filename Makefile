@@ -4,7 +4,7 @@ VENV ?= .venv
 CUDA ?= cuda-checks
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-floors lint bench
+.PHONY: demo test test-cvxpy test-floors lint bench
 
 demo: $(VENV)/.has-package
 	$(BIN)/gpuipm sdp examples/petersen_theta.dat-s
@@ -14,7 +14,12 @@ demo: $(VENV)/.has-package
 test: $(VENV)/.has-dev $(VENV)/.has-$(CUDA)
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
-# The same tests, with the oldest version of each library that pyproject.toml allows.
+# CVXPY's own tests, from its newest release, with gpuipm as the solver.
+test-cvxpy: $(VENV)/.has-dev
+	$(BIN)/pip install --quiet --upgrade cvxpy
+	$(BIN)/python -m tests.interfaces.cvxpy_suite
+
+# The project's tests, with the oldest version of each library that pyproject.toml allows.
 test-floors:
 	$(PYTHON) -m venv .venv-floors
 	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt

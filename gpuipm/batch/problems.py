@@ -13,6 +13,12 @@ from gpuipm.errors import InputError
 from gpuipm.sdp.data.hermitian import embedded, is_complex
 from gpuipm.sdp.data.problem import SDP
 
+_AMBIGUOUS = (
+    "block {k}: with N = m = n = {n}, C and A may be one matrix block that all the problems share, "
+    "or a diagonal block for each. Give C the shape (N, n, n): for the first by np.broadcast_to, "
+    "and for the second as diagonal matrices, with those of A in the shape (N, m, n, n)"
+)
+
 
 @dataclass(frozen=True)
 class Given:
@@ -74,13 +80,14 @@ class Problems:
     def __init__(
         self, pairs: Sequence[tuple[Any, Any]], b: Any, *, named: bool, minimize: bool
     ) -> None:
-        b, self.minimize = inputs.as_numbers(b, "b"), minimize
+        b, self.minimize = inputs.as_numbers(b, "b", is_batch=True), minimize
         if b.ndim not in (1, 2):
             raise InputError(f"b must have shape (N, m), or (m,) to be shared, not {b.shape}")
         self.m, self.b = int(b.shape[-1]), Given.of("b", b, b.shape[-1:])
-        self.blocks = [
-            _block(*pair, self.m, f"block {k}: " * named) for k, pair in enumerate(pairs)
+        readings = [
+            _readings(*pair, self.m, f"block {k}: " * named) for k, pair in enumerate(pairs)
         ]
+        self.blocks = [first for first, *_ in readings]
         if not self.blocks:
             raise InputError("the problems have no variables: give at least one block")
         given = [self.b, *(each for block in self.blocks for each in (block.C, block.A))]
@@ -89,6 +96,9 @@ class Problems:
             listed = ", ".join(f"{count} in {name}" for name, count in counts.items())
             raise InputError(f"the arrays hold different numbers of problems: {listed}")
         self.count = next(iter(counts.values()), 1)
+        for k, (block, *others) in enumerate(readings):
+            if others and (not counts or self.count == block.size):
+                raise InputError(_AMBIGUOUS.format(k=k, n=block.size))
         #: An array that lives where the answers should.
         self.home = next((each.array for each in given if on_device(each.array)), b)
         #: The orders of the real blocks.
@@ -130,9 +140,11 @@ class Problems:
         return SDP.from_blocks(pairs, own(self.b), minimize=self.minimize)
 
 
-def _block(C: Any, A: Any, m: int, prefix: str) -> Block:
+def _readings(C: Any, A: Any, m: int, prefix: str) -> list[Block]:
+    """The block; and then, if its shapes also fit a batch of diagonal blocks, that reading."""
     C, A = (
-        inputs.as_numbers(M, prefix + name, complex_too=True) for M, name in ((C, "C"), (A, "A"))
+        inputs.as_numbers(M, prefix + name, complex_too=True, is_batch=True)
+        for M, name in ((C, "C"), (A, "A"))
     )
     if not 1 <= C.ndim <= 3 or not (n := int(C.shape[-1])):
         raise InputError(
@@ -145,9 +157,14 @@ def _block(C: Any, A: Any, m: int, prefix: str) -> Block:
     is_diagonal = C.ndim == 1 or (C.ndim == 2 and could_be_diagonal and not could_be_matrix)
     if is_diagonal and (is_complex(C) or is_complex(A)):
         raise InputError(f"{prefix}a diagonal block must be real")
-    shape = (n,) if is_diagonal else (n, n)
-    pair = Given.of(f"{prefix}C", C, shape), Given.of(f"{prefix}A", A, (m, *shape))
-    return Block(-n if is_diagonal else n, *pair)
+
+    def block(size: int, *shape: int) -> Block:
+        return Block(size, Given.of(f"{prefix}C", C, shape), Given.of(f"{prefix}A", A, (m, *shape)))
+
+    if is_diagonal:
+        return [block(-n, n)]
+    fits_both = could_be_diagonal and C.ndim == 2 and n > 1 and not (is_complex(C) or is_complex(A))
+    return [block(n, n, n), block(-n, n)] if fits_both else [block(n, n, n)]
 
 
 def _symmetric(matrices: Array, given: Given, start: int, block: Block) -> Array:

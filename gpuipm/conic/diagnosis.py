@@ -3,7 +3,7 @@
 import math
 
 from gpuipm.algebra import largest
-from gpuipm.conic.certificate import solution_errors
+from gpuipm.conic.certificate.points import solution_errors
 from gpuipm.conic.program import Judgement, Program
 from gpuipm.progress import StopReason
 from gpuipm.sdp.certificate import NEAR_OPTIMAL_TOL

@@ -1,22 +1,22 @@
 """`ConeProgram`, and the checks of what a caller passes to it."""
 
+import copy
 import math
+import zlib
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from gpuipm import lazy
-from gpuipm.algebra import is_definite
 from gpuipm.backend.arrays import Array, array_module, is_sparse, to_host
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.cones import Cones, RowLayout, rows_by_kind
+from gpuipm.conic.convexity import check_quadratic
 from gpuipm.conic.program import Given, Program
 from gpuipm.errors import InputError
 from gpuipm.inputs import (
     as_numbers,
-    asymmetry_error,
     finite_triplets,
     require_finite,
     rounding_level,
@@ -24,12 +24,6 @@ from gpuipm.inputs import (
 from gpuipm.memory import require_host_memory
 from gpuipm.pickling import Stored
 
-_solvers = lazy.module("scipy.sparse.linalg")
-
-#: P counts as semidefinite if rounding its entries to six digits can explain any shortfall.
-ROUNDED = 5e-6
-#: P is factorised as a dense matrix up to this order, or from this fill.
-_DENSE_ORDER, _DENSE_FILL = 300, 0.05
 #: What converting a program and its answer takes for each row.
 _BYTES_PER_ROW = 120
 
@@ -63,6 +57,8 @@ class ConeProgram(Stored):
     offset: float
     #: Private: an array that lives where the data did.
     home: Array | None = None
+    #: Private: the checksum of the last P that was found to be convex.
+    convex_checksum: int | None = None
 
     @on_the_datas_device
     def __init__(
@@ -88,6 +84,7 @@ class ConeProgram(Stored):
         self.P = None if P is None else _matrix(P, "P", (n, n), "q")
         if self.P is not None:
             check_quadratic(self.P, rounding_level(P.dtype))
+            self.convex_checksum = _checksum(self.P)
 
     def __repr__(self) -> str:
         counts = {kind: getattr(self.cones, kind) for kind in rows_by_kind(self.cones)}
@@ -107,7 +104,33 @@ def given_of(problem: ConeProgram) -> Given:
             "problem must be a ConeProgram, from gpuipm.ConeProgram or gpuipm.read_cbf, "
             f"not {type(problem).__name__}"
         )
-    return as_given(problem.q, problem.A, problem.b, problem.cones, problem.P, problem.offset)
+    given = as_given(problem.q, problem.A, problem.b, problem.cones, problem.P, problem.offset)
+    if given.P is not None and (checksum := _checksum(given.P)) != problem.convex_checksum:
+        check_quadratic(given.P, rounding_level(np.dtype(np.float32)))
+        problem.convex_checksum = checksum
+    return given
+
+
+def _checksum(P: Any) -> int:
+    return zlib.crc32(b"".join(part.tobytes() for part in (P.data, P.indices, P.indptr)))
+
+
+def read_only_copy(problem: ConeProgram) -> ConeProgram:
+    """With arrays of its own, which refuse to be written to."""
+    given, twin = given_of(problem), copy.copy(problem)
+    twin.q, twin.b = np.array(given.q, float), np.array(given.b, float)
+    twin.A = scipy.sparse.csr_array(given.A, dtype=float, copy=True)
+    twin.P = None if given.P is None else scipy.sparse.csr_array(given.P, dtype=float, copy=True)
+    for part in parts_of(twin):
+        if isinstance(part, np.ndarray):
+            part.flags.writeable = False
+    return twin
+
+
+def parts_of(problem: ConeProgram) -> list[Any]:
+    """The objects that hold its data."""
+    parts = [problem.q, problem.b, problem.cones, problem.offset, problem.A, problem.P]
+    return parts + [getattr(M, name, None) for M in parts[4:] for name in ("data", "indices")]
 
 
 def as_given(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: float) -> Given:
@@ -116,6 +139,8 @@ def as_given(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: float) ->
     A, P = _compressed(A), None if P is None else _compressed(P)
     if A.shape != (len(b), len(q)):
         raise InputError(f"A has shape {A.shape}, but b and q call for {len(b), len(q)}")
+    if P is not None and P.shape != (len(q),) * 2:
+        raise InputError(f"P has shape {P.shape}, but q calls for {len(q), len(q)}")
     _check_rows(b, cones)
     require_finite(q, "q")
     for name, matrix in (("A", A), ("P", P)):
@@ -127,9 +152,9 @@ def as_given(q: Array, A: Any, b: Array, cones: Cones, P: Any, offset: float) ->
 def _compressed(matrix: Any) -> Any:
     if getattr(matrix, "format", "") in ("csr", "csc") and matrix.has_canonical_format:
         return matrix
-    copy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
-    copy.sum_duplicates()
-    return copy
+    compressed = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    compressed.sum_duplicates()
+    return compressed
 
 
 def program_of(given: Given) -> Program:
@@ -145,9 +170,9 @@ def require_room(rows: int) -> None:
 
 
 def _without_zeros(matrix: Any) -> Any:
-    copy = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
-    copy.eliminate_zeros()
-    return copy
+    pruned = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
+    pruned.eliminate_zeros()
+    return pruned
 
 
 def _number(offset: Any) -> float:
@@ -187,43 +212,3 @@ def _check_rows(b: Array, cones: Cones) -> None:
         if not (finite := np.isfinite(rest)).all():
             row = int(finite.argmin())
             raise InputError(f"b[{row}] is {b[row]}: it must be finite, or +inf in an inequality")
-
-
-def check_quadratic(P: Any, level: float) -> None:
-    """That it is semidefinite, and symmetric to within this share of its largest entry."""
-    skew = (P - P.T).tocoo()
-    if skew.nnz and abs(skew.data).max() > level * abs(P.data).max():
-        worst = int(abs(skew.data).argmax())
-        raise asymmetry_error("P", int(skew.row[worst]), int(skew.col[worst]), skew.data[worst])
-    _check_semidefinite(P)
-
-
-def _check_semidefinite(P: Any) -> None:
-    """In the units where its diagonal is one, so that no entry excuses another."""
-    diagonal, advice = P.diagonal(), "so the objective is not convex"
-    dust = np.finfo(float).eps * abs(P.data).max(initial=0.0)
-    if (diagonal < -dust).any():
-        i = int(diagonal.argmin())
-        raise InputError(f"P is not positive semidefinite: P[{i}, {i}] is {diagonal[i]}, {advice}")
-    coupled = np.flatnonzero(abs(P).sum(axis=1) - abs(diagonal) > diagonal / 2)
-    if not len(coupled):
-        return  # It is diagonally dominant.
-    used = np.flatnonzero(np.diff(P.indptr) > (diagonal != 0))
-    units = scipy.sparse.diags_array(1 / np.sqrt(np.maximum(diagonal[used], dust)))
-    scaled = units @ P[used][:, used] @ units
-    shifted = scaled + scipy.sparse.diags_array(ROUNDED * (1 + abs(scaled).sum(axis=1)))
-    if not _has_cholesky_factor(shifted):
-        raise InputError(f"P is not positive semidefinite: it has a negative eigenvalue, {advice}")
-
-
-def _has_cholesky_factor(matrix: Any) -> bool:
-    n = matrix.shape[0]
-    if n <= _DENSE_ORDER or matrix.nnz >= _DENSE_FILL * n * n:
-        return is_definite(matrix.toarray())
-    try:
-        factor = _solvers.splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
-    except RuntimeError:  # It is singular.
-        return False
-    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())

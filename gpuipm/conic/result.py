@@ -19,8 +19,9 @@ from gpuipm.sdp.result import SDPIteration, SDPStatus
 class Origin(Stored):
     """What `ConeSolver.gradient` needs of the call that gave a result."""
 
-    #: The values that were given, by name; and the names of those with N first.
-    values: dict[str, Array]
+    #: Copies of the values that were given, by name, or None for one that had no room; and the
+    #: names of those with N first.
+    values: dict[str, Any]
     varying: frozenset[str]
     smoothing: float
     backend: str | None
@@ -29,7 +30,11 @@ class Origin(Stored):
 
     def of_one(self, index: int) -> "Origin":
         """For one problem of a batch."""
-        own = {name: self.values[name][index] for name in self.varying}
+        own = {
+            name: v[index]
+            for name, v in self.values.items()
+            if name in self.varying and v is not None
+        }
         return replace(self, values=self.values | own, varying=frozenset())
 
 

@@ -12,10 +12,10 @@ import scipy.sparse
 from gpuipm.backend import Array
 from gpuipm.backend.selection import home_of, on_the_datas_device
 from gpuipm.conic.call import Call
+from gpuipm.conic.certificate.judge import better, judge
 from gpuipm.conic.compiled.programs import Analysed
 from gpuipm.conic.compiled.single import Compiled
 from gpuipm.conic.diagnosis import diagnose
-from gpuipm.conic.judge import better, judge
 from gpuipm.conic.lowering.results import as_dual_result
 from gpuipm.conic.lowering.versions import solve_in_blocks
 from gpuipm.conic.problem import ConeProgram, given_of, program_of

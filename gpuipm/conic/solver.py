@@ -1,5 +1,6 @@
 """`ConeSolver`: one pattern, analysed once, and solved for any number of values."""
 
+import operator
 import time
 import zlib
 from dataclasses import replace
@@ -12,11 +13,12 @@ from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import array_module, on_device
 from gpuipm.backend.selection import check_backend, home_of, on_the_datas_device
 from gpuipm.conic.compiled.batch import solve_many
+from gpuipm.conic.compiled.entries import stored_entries
 from gpuipm.conic.compiled.programs import Analysed, values_of
 from gpuipm.conic.compiled.values import Arrays, checked_single
 from gpuipm.conic.derivative import gradient, smoothing
 from gpuipm.conic.derivative.following import Task
-from gpuipm.conic.problem import ConeProgram, given_of
+from gpuipm.conic.problem import ConeProgram, given_of, parts_of, read_only_copy
 from gpuipm.conic.result import ConeBatchResult, ConeGradient, ConeResult, Origin
 from gpuipm.conic.solve import Solve, options_of
 from gpuipm.engine.run import Start
@@ -26,6 +28,9 @@ from gpuipm.options import check_positive
 from gpuipm.pickling import Stored
 from gpuipm.sdp.options import Options
 from gpuipm.sdp.result import SDPStatus
+
+#: A result keeps a copy of an array only if the memory could hold this many.
+_ROOM_FOR_A_COPY = 4
 
 
 class ConeSolver(Stored):
@@ -40,15 +45,23 @@ class ConeSolver(Stored):
         options: Those of `solve_conic`. Here `method` is "compiled" unless it is given.
 
     Attributes:
-        problem: As given.
+        problem: A copy of the one given, which cannot be changed. Pass new values to `solve`.
     """
 
     def __init__(self, problem: ConeProgram, **options: Any) -> None:
-        given, self.problem = given_of(problem), problem
+        self._problem = read_only_copy(problem)
+        self._parts, given = parts_of(self._problem), given_of(self._problem)
         self._options = {"method": "compiled"} | options
         smoothing_and_options(self._options)
         self._analysed = Analysed(given, lanes=CPU.lanes)
         self._values = values_of(given)
+
+    @property
+    def problem(self) -> ConeProgram:
+        """Its arrays refuse to be written to, but one could be exchanged for another."""
+        if any(map(operator.is_not, parts_of(self._problem), self._parts)):
+            raise InputError("solver.problem has been changed: pass new values to `solve` instead")
+        return self._problem
 
     def solve(
         self, *, q: Any = None, b: Any = None, A: Any = None, P: Any = None, offset: Any = None,
@@ -62,7 +75,8 @@ class ConeSolver(Stored):
 
         Args:
             q, b, offset: As for `ConeProgram`.
-            A, P: The stored entries, in the order of `problem.A.data` and `problem.P.data`.
+            A, P: The stored entries, in the order of `problem.A.data` and `problem.P.data`. Or the
+                matrix, dense or sparse, with no other entries; and for a batch, N dense ones.
             options: For this call alone.
 
         Returns:
@@ -75,13 +89,19 @@ class ConeSolver(Stored):
         values = {name: value for name, value in values.items() if value is not None}
         if "P" in values and self.problem.P is None:
             raise InputError("the problem has no P, so there is no place for new entries of it")
-        return self._solve(self.problem, self._options | options, **values)
+        return self._solve(self.problem, options, **values)
 
     @on_the_datas_device
     def _solve(self, problem: ConeProgram, chosen: dict[str, Any], **values: Any) -> Any:
-        (mu, options), began = smoothing_and_options(chosen), time.perf_counter()
-        values = {name: _kept(as_numbers(value, name)) for name, value in values.items()}
-        source = Arrays(self._values, values, problem.home)
+        for name in {"A", "P"} & set(values):
+            values[name] = stored_entries(values[name], getattr(self._analysed, name), name)
+        arrays = {name: as_numbers(value, name, is_batch=True) for name, value in values.items()}
+        return self.solve_entries(arrays, chosen)
+
+    def solve_entries(self, values: dict[str, Array], chosen: dict[str, Any]) -> Any:
+        """Private: `solve`, on the current device, for arrays with A and P as stored entries."""
+        (mu, options), began = smoothing_and_options(self._options | chosen), time.perf_counter()
+        source = Arrays(self._values, values, self._problem.home)
         result = self._solutions(source, options)
         if mu is not None:
             many = result if source.is_batch else ConeBatchResult.of_one(result)
@@ -92,7 +112,8 @@ class ConeSolver(Stored):
             many = smoothing.smoothed(task, many, options, seconds)
             result = many if source.is_batch else replace(many[0], history=result.history)
         varying = frozenset(source.varying)
-        origin = Origin(values, varying, mu or 0.0, options.backend, self._checksum)
+        copies = {name: _copy(array) for name, array in values.items()}
+        origin = Origin(copies, varying, mu or 0.0, options.backend, self._checksum)
         return replace(result, origin=origin)
 
     def _solutions(self, source: Arrays, options: Options) -> Any:
@@ -123,6 +144,11 @@ class ConeSolver(Stored):
         origin = getattr(result, "origin", None)
         if origin is None or origin.checksum != self._checksum:
             raise InputError("gradient takes a result that this solver's `solve` returned")
+        if lost := [name for name, copy in origin.values.items() if copy is None]:
+            raise InputError(
+                f"{lost[0]} was too large for the result to keep a copy, which the gradient needs: "
+                "solve fewer problems at a time"
+            )
         if x is None and z is None:
             raise InputError("give the loss's gradient in x, in z, or in both")
         return self._gradient(result, origin, result.x, x, z)
@@ -160,7 +186,7 @@ class ConeSolver(Stored):
         ConeSolver.__init__(self, state["problem"], **state["options"])
 
     def __repr__(self) -> str:
-        return f"ConeSolver({self.problem!r})"
+        return f"ConeSolver({self._problem!r})"
 
 
 def are_solved(result: ConeBatchResult) -> Array:
@@ -177,9 +203,13 @@ def smoothing_and_options(given: dict[str, Any]) -> tuple[float | None, Options]
     return None if mu is None else float(mu), options_of(others)
 
 
-def _kept(values: Array) -> Array:
-    """A copy, unless they are huge, since the caller may change them before the gradient."""
-    return values.copy() if values.nbytes <= home_of(values).workspace_bytes() else values
+def _copy(values: Array) -> Array | None:
+    """The caller may change them before the gradient. A solve does not fail for want of a copy."""
+    try:
+        home_of(values).require_memory(_ROOM_FOR_A_COPY * values.nbytes, "a copy")
+    except (InputError, MemoryError):
+        return None
+    return values.copy()
 
 
 def _rows_like(solution: Array, loss: Any, name: str, is_batch: bool) -> Array:

@@ -13,10 +13,12 @@ from gpuipm.backend.arrays import array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.compiled.batch import solve_many
 from gpuipm.conic.compiled.programs import Analysed
+from gpuipm.conic.convexity import check_quadratic
 from gpuipm.conic.problem import as_given, require_room
 from gpuipm.conic.result import ConeResult
 from gpuipm.conic.solve import Solve, options_of
 from gpuipm.errors import InputError, require
+from gpuipm.inputs import rounding_level
 from gpuipm.interfaces.dpp.affine import AffineData, cones_of
 from gpuipm.interfaces.dpp.instances import Instances
 from gpuipm.interfaces.dpp.model import CompiledModel
@@ -32,6 +34,7 @@ require("cvxpy", "cvxpy")
 from cvxpy import Maximize, Problem, settings  # noqa: E402
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero  # noqa: E402
 from cvxpy.error import DCPError, DPPError, SolverError  # noqa: E402
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg  # noqa: E402
 from cvxpy.reductions.solution import Solution, failure_solution  # noqa: E402
 from cvxpy.reductions.solvers import defines, utilities  # noqa: E402
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver  # noqa: E402
@@ -43,7 +46,7 @@ _NAME = "GPUIPM"
 #: CVXPY passes this to every solver, for its own use.
 _NOT_OURS = "use_quad_obj"
 #: What has been worked out for CVXPY's parametrised programs and models, for as long as they last.
-_AFFINE = weakref.WeakKeyDictionary[Any, AffineData]()
+_PARAMETRISED = weakref.WeakKeyDictionary[Any, "_Parametrised"]()
 _COMPILED = weakref.WeakKeyDictionary[Any, CompiledModel]()
 _STATUSES = {
     SDPStatus.OPTIMAL: settings.OPTIMAL,
@@ -77,12 +80,27 @@ class _Timed:
     solve_seconds: float
 
 
+class _BadData(SolverError, InputError):  # type: ignore[misc]
+    """Programs that use CVXPY catch the first, and the second is what gpuipm promises."""
+
+
+@dataclass(frozen=True)
+class _Parametrised:
+    """The maps that fill a DPP program's data, and what CVXPY's `apply` first made of it."""
+
+    affine: AffineData
+    data: dict[str, Any]
+    inverse_data: dict[Any, Any]
+
+
 @dataclass
 class _Kept:
     """What one solve of a model leaves for the next."""
 
     warm_start: WarmStart = field(default_factory=WarmStart)
     analysed: Analysed | None = None
+    #: The last entries of P that were checked. CVXPY takes a caller's word that P is semidefinite.
+    convex_entries: Any = None
 
 
 class GPUIPM(ConicSolver):  # type: ignore[misc]
@@ -126,17 +144,23 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
 
     def apply(self, problem: Any) -> Any:
         require_room(problem.constr_size)
-        if not problem.parameters:
+        if (known := _PARAMETRISED.get(problem)) is None:
             data, inverse_data = super().apply(problem)
-            data[settings.OFFSET] = inverse_data[settings.OFFSET]
-            return data, inverse_data
-        program, data, inverse_data = self._prepare_data_and_inv_data(problem)
-        if program not in _AFFINE:
-            _AFFINE[program] = AffineData(program)
-        q, A, b, _, P, offset = _AFFINE[program].now()
-        data |= {settings.C: q, settings.A: A, settings.B: b, settings.OFFSET: offset}
-        data |= {} if P is None else {settings.P: P}
-        return data, inverse_data | {settings.OFFSET: offset}
+            problem = data.pop(settings.PARAM_PROB)
+            if not (problem.parameters and isinstance(problem, ParamConeProg)):
+                offset = inverse_data[settings.OFFSET]
+                return data | {settings.PARAM_PROB: problem, settings.OFFSET: offset}, inverse_data
+            known = _PARAMETRISED[problem] = _Parametrised(AffineData(problem), data, inverse_data)
+        q, A, b, _, P, offset = known.affine.now()
+        values = {
+            settings.C: q,
+            settings.A: A,
+            settings.B: b,
+            settings.P: P,
+            settings.OFFSET: offset,
+        }
+        data = known.data | values | {settings.PARAM_PROB: problem}
+        return data, known.inverse_data | {settings.OFFSET: offset}
 
     def solve_via_data(
         self,
@@ -153,10 +177,17 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         kept = _Kept() if solver_cache is None else solver_cache.setdefault(_NAME, _Kept())
         kept.warm_start = kept.warm_start if warm_start else WarmStart()
         start, program = time.perf_counter(), data.get(settings.PARAM_PROB)
-        is_repeated = program is not None and program in _AFFINE
-        cones = _AFFINE[program].pattern.cones if is_repeated else cones_of(data[self.DIMS])
+        known = None if program is None else _PARAMETRISED.get(program)
+        is_repeated = known is not None
+        cones = known.affine.pattern.cones if known else cones_of(data[self.DIMS])
         q, A, b, P = data[settings.C], data[settings.A], data[settings.B], data.get(settings.P)
-        given = as_given(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
+        try:
+            given = as_given(q, A, b, cones, P, data.get(settings.OFFSET, 0.0))
+            if given.P is not None and not np.array_equal(given.P.data, kept.convex_entries):
+                check_quadratic(given.P, rounding_level(np.dtype(np.float32)), is_vouched_for=True)
+                kept.convex_entries = given.P.data.copy() if is_repeated else None
+        except InputError as error:
+            raise _BadData(f"Solver '{_NAME}' cannot take this model's data: {error}") from None
         ready, chosen = (
             time.perf_counter(),
             replace(options_of(options), warm_start=kept.warm_start),
@@ -180,9 +211,7 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
         for z, kind in ((result.z[:zero], self.EQ_CONSTR), (result.z[zero:], self.NEQ_CONSTR)):
             duals |= utilities.get_dual_values(z, utilities.extract_dual_value, inverse_data[kind])
         if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(
-                status, statistics, duals if status == settings.INFEASIBLE else None
-            )
+            return failure_solution(status, statistics, duals)
         variables = {inverse_data[self.VAR_ID]: result.x}
         return Solution(status, result.objective, variables, duals, statistics)
 
@@ -191,12 +220,13 @@ def solve_batch(model: Any, values: Mapping[Any, Any], **options: Any) -> ModelB
     """Solve a model for N values of its parameters, and check each answer against its data.
 
     The model, its variables and its parameters keep the values that they have. An instance whose
-    values hold a NaN, or lack a declared sign, has the status "solver_error", and harms no other.
+    values hold a NaN, or lack a declared attribute, has the status "solver_error", and harms no
+    other.
 
     Args:
         model: A CVXPY problem that follows the rules of DPP.
         values: For each parameter, an array with N first, or one value for every instance. A
-            parameter that is left out has its own value.
+            parameter that is left out has its own value. A `CallbackParam` cannot be left out.
         options: Those of `gpuipm.solve_conic`.
 
     Raises:
@@ -212,11 +242,10 @@ def solve_batch(model: Any, values: Mapping[Any, Any], **options: Any) -> ModelB
 def _solve_instances(model: Any, options: Options, keys: list[Any], *values: Any) -> Any:
     instances = Instances(compiled := _compiled(model), list(zip(keys, values, strict=True)))
     found = solve_many(compiled.analysed, instances, options)
-    words = _STATUSES | {SDPStatus.UNKNOWN: settings.SOLVER_ERROR}
-    status = np.array([words[own] for own in found.status], object)
-    for index in np.flatnonzero(found.status == SDPStatus.UNKNOWN).tolist():
-        if found[index].stop_reason is not StopReason.STALLED:
-            status[index] = settings.USER_LIMIT
+    status = np.array(list(map(_STATUSES.__getitem__, found.status)), object)
+    for index, note in found.notes.items():
+        if found.status[index] is SDPStatus.UNKNOWN and note["stop_reason"] is StopReason.STALLED:
+            status[index] = settings.SOLVER_ERROR
     xp, sign = array_module(found.x), -1 if isinstance(model.objective, Maximize) else 1
     has_point = to_module(xp, np.isin(status, (settings.OPTIMAL, settings.OPTIMAL_INACCURATE)))
     has_value = to_module(xp, found.status != SDPStatus.UNKNOWN)
@@ -237,7 +266,9 @@ class _Unevaluated(GPUIPM):
 
     def apply(self, problem: Any) -> Any:
         require_room(problem.constr_size)
-        return self._prepare_data_and_inv_data(problem)[1:]
+        if not problem.formatted:  # CVXPY 1.9 leaves the order of the rows to the solver.
+            problem = self.format_constraints(problem, self.EXP_CONE_ORDER)
+        return {settings.PARAM_PROB: problem}, {}
 
 
 def _compiled(model: Any) -> CompiledModel:
@@ -256,7 +287,10 @@ def _compiled(model: Any) -> CompiledModel:
 def _solve_by(
     method: str, problem: Any, solver: Any = None, *arguments: Any, **options: Any
 ) -> Any:
-    return problem._solve(solver or GPUIPM(), *arguments, method=method, **options)
+    if not (isinstance(solver, GPUIPM) or solver is None or str(solver).upper() == _NAME):
+        raise InputError(f"method={method!r} is one of {_NAME}'s, but the solver is {solver}")
+    own = solver._options if isinstance(solver, GPUIPM) else {}
+    return problem.solve(GPUIPM(**own | {"method": method}), *arguments, **options)
 
 
 # CVXPY keeps `method` for itself, and looks its value up among functions that have been registered.

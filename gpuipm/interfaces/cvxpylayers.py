@@ -132,7 +132,7 @@ class GPUIPM(SolverInterface):  # type: ignore[misc]
     ) -> Any:
         P, q, A = _each(lambda own: own.detach(), (P, q, A))
         *answers, saved = self.solve_numpy_batch(P, q, A, dims, solver_args, needs_grad)
-        return *(_to_torch(own.astype(self._dtype, copy=False)) for own in answers), saved
+        return *(_to_torch(own, self._dtype) for own in answers), saved
 
     def derivative_torch_batch(self, dprimal: Any, ddual: Any, saved_state: _Saved) -> Any:
         found = self.derivative_numpy_batch(dprimal.detach(), ddual.detach(), saved_state)
@@ -142,11 +142,11 @@ class GPUIPM(SolverInterface):  # type: ignore[misc]
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: Any, needs_grad: bool
     ) -> Any:
         *answers, saved = self.solve_numpy_batch(P, q, A, dims, solver_args, needs_grad)
-        return *(_to_jax(own.astype(q.dtype, copy=False)) for own in answers), saved
+        return *(_to_jax(own, q.dtype) for own in answers), saved
 
     def derivative_jax_batch(self, dprimal: Any, ddual: Any, saved_state: _Saved) -> Any:
         found = self.derivative_numpy_batch(dprimal, ddual, saved_state)
-        return _each(lambda own: _to_jax(own.astype(dprimal.dtype, copy=False)), found)
+        return _each(lambda own: _to_jax(own, dprimal.dtype), found)
 
 
 @dataclass(frozen=True)
@@ -182,11 +182,15 @@ def _each(function: Callable[[Any], Any], arrays: Any) -> tuple[Any, ...]:
     return tuple(own if own is None else function(own) for own in arrays)
 
 
-def _to_torch(array: Array) -> Any:
+@on_the_datas_device
+def _to_torch(array: Array, dtype: Any = np.float64) -> Any:
+    array = array.astype(dtype, copy=False)
     return _torch.from_dlpack(array) if on_device(array) else _torch.from_numpy(array)
 
 
-def _to_jax(array: Array) -> Any:
+@on_the_datas_device
+def _to_jax(array: Array, dtype: Any) -> Any:
+    array = array.astype(dtype, copy=False)
     return _jax.from_dlpack(array.copy()) if on_device(array) else _jax.asarray(array)
 
 

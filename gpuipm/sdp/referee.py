@@ -54,13 +54,13 @@ class Referee:
         verdict = self._on_point(outcome.point)
         return 0.0 if verdict.is_proof else verdict.error / self.options.tol
 
-    @deadline.lifted()
     def _on_rays(self, outcome: Outcome) -> Verdict | None:
         if not (ray := outcome.y_ray or outcome.X_ray):
             return None
         if self._proof and self._proof[0] is ray and self._proof[1].is_ray:
             return self._proof[1]
-        y_ray, X_ray = self.rays(outcome)
+        with deadline.lifted():
+            y_ray, X_ray = self.rays(outcome)
         for pair in ((y_ray, None), (None, X_ray)):
             verdict = (self.checker.as_ray if self.options.reviewer else self.checker.first_ray)(
                 *pair

@@ -177,3 +177,17 @@ def test_no_problems_and_no_constraints():
     assert solve_sdp_batch(*well_posed(0, 0, 3, 2)).X.shape == (0, 3, 3)
     result = solve_sdp_batch([-np.eye(2), np.eye(2)], np.zeros((0, 2, 2)), [])
     assert result.status.tolist() == ["optimal", "dual_infeasible"]
+
+
+def test_shapes_that_fit_both_kinds_of_block_are_refused():
+    C, A = np.array([[1.0, 2, 3], [2, 1, 5], [3, 5, 1], [1, 1, 1]]), np.tile(np.eye(3), (4, 1, 1))
+    b = np.arange(1.0, 5)[:, None] * np.ones(3)
+    assert gpuipm.solve_sdp_batch([(C, A)], b).objective == pytest.approx([6, 16, 27, 12])
+    with pytest.raises(gpuipm.InputError, match="N = m = n = 3"):
+        gpuipm.solve_sdp_batch([(C[:3], A[:3])], b[:3])
+    diagonal = gpuipm.solve_sdp_batch(
+        [(C[:3, None] * np.eye(3), A[:3, :, None] * np.eye(3))], b[:3]
+    )
+    assert diagonal.objective == pytest.approx([6, 16, 27])
+    shared = gpuipm.solve_sdp_batch([(np.broadcast_to(C[:3], (3, 3, 3)), A[:3])], b[:3])
+    assert shared.objective == pytest.approx(np.linalg.eigvalsh(C[:3])[-1] * b[:3, 0])

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import gpuipm
-from gpuipm.conic.certificate import RayConditions, depths, solution_errors
+from gpuipm.conic.certificate.points import depths, solution_errors
+from gpuipm.conic.certificate.rays import RayConditions
+from gpuipm.conic.certificate.sharpening import sharpened
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.problem import given_of, program_of
-from gpuipm.conic.rays import sharpened
 from tests.conic import models
 
 SHAPES = list(zip(models.KINDS, (0, 0, 4, 3, 0, 0.3), strict=True))

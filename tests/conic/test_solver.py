@@ -174,7 +174,7 @@ def test_data_stays_on_the_device_in_calls_that_do_not_grow(machine):
     ("values", "words"),
     [
         ({"q": np.ones(3)}, r"q must have shape \(2,\), or \(N, 2\)"),
-        ({"A": np.ones((3, 2))}, r"problem\.A\.data"),
+        ({"A": np.ones((5, 7))}, r"problem\.A\.data"),
         ({"q": np.ones((4, 2)), "b": np.ones((5, 3))}, "4 in q, 5 in b"),
         ({"q": [np.nan, 0]}, r"q\[0\] is nan"),
         ({"P": [1, 2, 2, 1]}, "not positive semidefinite"),
@@ -193,3 +193,88 @@ def test_no_problems_no_rows_and_no_place_for_P():
     assert free.solve(q=[[2], [4], [6]]).x.ravel() == pytest.approx([-1, -2, -3])
     with pytest.raises(InputError, match="has no P"):
         ConeSolver(ConeProgram([1.0], [[-1]], [0], Cones(0, 1))).solve(P=[1])
+
+
+def simplex(P):
+    A = np.vstack([np.ones(3), -np.eye(3)])
+    return ConeProgram([-1, -0.5, 2], A, [1, 0, 0, 0], Cones(zero=1, nonnegative=3), P)
+
+
+def test_matrices_may_stand_for_their_stored_entries(backend):
+    solver = ConeSolver(simplex(np.eye(3)), backend=backend)
+    A, P, right = solver.problem.A, 2 * solver.problem.P, [0.625, 0.375, 0]
+    for values in ({"P": P}, {"P": P.tocoo(), "A": A.toarray()}, {"P": P.data, "A": A.tocsc()}):
+        assert solver.solve(**values).x == pytest.approx(right, abs=1e-4)
+    stack = np.array([P.toarray()] * 3)
+    np.testing.assert_allclose(solver.solve(P=stack).x, [right] * 3, atol=1e-4)
+    np.testing.assert_allclose(
+        solver.solve(P=[[2, 2, 1], [2, 2, 3], [2, 2, 5]]).x, [right] * 3, atol=1e-4
+    )
+    for dense in (P.toarray(), np.ones((3, 3))):
+        with pytest.raises(InputError, match="one matrix, or the stored entries of 3 problems"):
+            solver.solve(P=dense)
+    for full in (scipy.sparse.csr_array(np.ones((3, 3))), np.ones((2, 3, 3))):
+        with pytest.raises(InputError, match=r"P\[0, 1\] is not zero"):
+            solver.solve(P=full)
+
+
+def test_a_solver_and_its_pickle_agree_whatever_is_edited():
+    problem = ConeProgram([-1.0], [[-1]], [0], Cones(nonnegative=1), [[1]])
+    solver = ConeSolver(problem)
+    problem.q[0], problem.P.data[0] = -5, 2
+    for twin in (solver, pickle.loads(pickle.dumps(solver))):
+        assert twin.solve().x == pytest.approx([1], abs=1e-4)
+        with pytest.raises(ValueError, match="read-only"):
+            twin.problem.q[0] = -5
+        twin.problem.A.data = np.ones(1)
+        with pytest.raises(InputError, match="has been changed"):
+            twin.solve()
+
+
+def test_an_edit_after_solve_changes_no_gradient(monkeypatch):
+    monkeypatch.setattr("gpuipm.backend.cpu.backend._WORKSPACE_BYTES", 10_000)
+    solver = ConeSolver(ConeProgram(np.zeros(2), None, [], Cones(), np.eye(2)))
+    result = solver.solve(q=(q := np.ones((1000, 2))))
+    q *= 3
+    assert pytest.approx([1, 0], abs=1e-6) == solver.gradient(result[6], x=[1, 0]).P
+    monkeypatch.setattr("gpuipm.conic.solver._ROOM_FOR_A_COPY", 10**15)
+    result = solver.solve(q=q)
+    assert result.x == pytest.approx(-q)
+    for part in (result, result[7]):
+        with pytest.raises(InputError, match="q was too large"):
+            solver.gradient(part, x=[1, 0])
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 1e300])
+@pytest.mark.parametrize("name", ["q", "b", "A", "P"])
+def test_one_bad_number_changes_no_bit_of_its_neighbours(name, value):
+    solver, values = ConeSolver(PROBLEM, smoothing=0.01), draw(20)
+    clean = solver.solve(**values)
+    values[name][3, -1] = value
+    spoiled, others = solver.solve(**values), np.arange(20) != 3
+    assert set(spoiled.notes) - {3} == set(clean.notes) - {3}
+    np.testing.assert_array_equal(spoiled.x[others], clean.x[others])
+    gradients = (solver.gradient(own, x=np.ones(len(PROBLEM.q))).q for own in (clean, spoiled))
+    np.testing.assert_array_equal(*(own[others] for own in gradients))
+
+
+@pytest.mark.parametrize(
+    "P", [[[1e12, 0, 0], [0, 1, 10], [0, 0, 1]], [[1e20, 0, 0], [0, 1, 0], [0, 0, -1]],
+          [[1, 1.000009, 0], [1.000009, 1, 0], [0, 0, 1]]],
+)  # fmt: skip
+def test_an_indefinite_P_is_refused_however_it_arrives(P):
+    full = simplex(np.eye(3) + 1)
+    solver = ConeSolver(full)
+    assert solver.solve(P=np.array([P, np.eye(3)])).status.tolist() == ["unknown", "optimal"]
+    full.P.data[:] = np.ravel(P)
+    for call in (lambda: simplex(P), lambda: solver.solve(P=P), lambda: gpuipm.solve_conic(full)):
+        with pytest.raises(InputError, match="P is not"):
+            call()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_singular_P_passes_after_rounding(seed):
+    F = np.random.default_rng(seed).normal(size=(30, 4)) * np.logspace(-3, 3, 30)[:, None]
+    single, printed = F.astype(np.float32), np.char.mod("%.6g", F @ F.T).astype(float)
+    for P in (F @ F.T, single @ single.T, 0.37 * (single @ single.T).astype(float), printed):
+        assert np.linalg.eigvalsh(ConeProgram(np.ones(30), None, [], Cones(), P).P.toarray())[0] < 0

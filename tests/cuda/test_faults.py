@@ -1,5 +1,8 @@
 """What a user with a GPU can meet: another device, lists, failing libraries, other allocators."""
 
+import types
+
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
@@ -7,6 +10,8 @@ from scipy import sparse
 import gpuipm
 from gpuipm import gallery
 from gpuipm.backend.selection import cuda_backend
+from gpuipm.interfaces import cvxpylayers as layers
+from gpuipm.interfaces.cvxpy import solve_batch
 from tests.cuda import stand_in
 from tests.sdp.problems import symmetric
 
@@ -112,3 +117,25 @@ def test_a_large_batch_of_eigh_goes_in_chunks(machine):
     machine.memory = machine.used + 4 * 10**6
     values, _ = cuda_backend().eigh(*on_device(stack))
     np.testing.assert_allclose(values.get(), np.linalg.eigvalsh(stack))
+
+
+@pytest.mark.parametrize("module", ["nvmath.bindings.cublas", "cuda.pathfinder"])
+def test_errors_of_the_bindings_that_cupy_uses(machine, monkeypatch, module):
+    def fail(*arguments):
+        raise type("LibraryError", (Exception,), {"__module__": module})("NOT_INITIALIZED")
+
+    problem = gpuipm.SDP(*on_device(*gallery.dense_sdp_data(6, 4)))
+    gpuipm.solve_sdp(problem, backend="auto")
+    monkeypatch.setattr(stand_in.RawKernel, "__call__", fail)
+    with pytest.warns(RuntimeWarning, match="NOT_INITIALIZED.*Solving on the CPU"):
+        assert gpuipm.solve_sdp(problem, backend="auto").status == "optimal"
+
+
+def test_a_models_batch_and_a_layer_on_a_device_that_is_not_current(machine, monkeypatch):
+    x, target = cp.Variable(2), cp.Parameter(2)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0])
+    found = solve_batch(model, {target: on_device([[1.0, -1], [2, 3]], device=1)[0]})[x]
+    monkeypatch.setattr(layers, "_torch", types.SimpleNamespace(from_dlpack=lambda array: array))
+    narrowed = layers._to_torch(found, np.float32)
+    assert (found.device.id, narrowed.device.id, machine.current) == (1, 1, 0)
+    np.testing.assert_allclose(narrowed.get(), [[1, 0], [2, 3]], atol=1e-4)

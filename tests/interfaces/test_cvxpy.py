@@ -241,3 +241,18 @@ def test_a_model_that_cannot_fit_is_refused_before_it_is_converted(monkeypatch):
         cp.Problem(cp.Minimize(cp.trace(cp.Variable((200, 200), PSD=True)))).get_problem_data(
             GPUIPM()
         )
+
+
+def test_bad_data_raises_the_error_that_either_kind_of_program_catches():
+    x = cp.Variable(2)
+    saddle = cp.Problem(cp.Minimize(cp.quad_form(x, np.array([[1, 2], [2, 1]]), assume_PSD=True)))
+    for model in (saddle, cp.Problem(cp.Minimize(0), [x == np.inf])):
+        for error in (cp.SolverError, gpuipm.InputError):
+            with pytest.raises(error, match="cannot take this model's data"):
+                model.solve(solver=GPUIPM())
+
+
+def test_an_unbounded_model_has_dual_values():
+    x = cp.Variable()
+    model = cp.Problem(cp.Minimize(x), [bound := x <= 1])
+    assert (model.solve(solver=GPUIPM()), bound.dual_value) == (-np.inf, 0)

@@ -160,3 +160,48 @@ def test_unstable_systems_have_no_lyapunov_matrix(order, monkeypatch):
     monkeypatch.setattr("gpuipm.conic.solve.solve_in_blocks", None)
     assert solve_batch(model, {A: systems}).status.tolist() == ["infeasible", "optimal"] * 6
     assert len(analyses) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*DPP")
+def test_parameters_outside_dpp_and_quasiconvex_models():
+    x, p, solver = cp.Variable(), cp.Parameter(), GPUIPM()
+    squared, plain = (cp.Problem(cp.Minimize(cost * x), [x >= 1]) for cost in (p * p, p))
+    for p.value in (2.0, 3.0):
+        assert squared.solve(solver=solver) == pytest.approx(p.value**2)
+        assert plain.solve(solver=solver, ignore_dpp=True) == pytest.approx(p.value)
+    assert cp.Problem(cp.Minimize(cp.ceil(x)), [x >= 1.5]).solve(solver=solver, qcp=True) == 2
+    sides = cp.Variable(2, nonneg=True)
+    area = cp.Problem(cp.Maximize(sides[0] * sides[1]), [cp.sum(sides) <= 1e-4])
+    assert area.solve(solver=solver, qcp=True) == pytest.approx(2.5e-9, abs=1e-6)
+
+
+def test_a_callback_parameter_must_be_given_with_the_others():
+    x, a = cp.Variable(), cp.Parameter(value=1.0)
+    square, values = cp.CallbackParam(lambda: a.value**2), np.arange(1.0, 4)
+    model = cp.Problem(cp.Minimize(cp.square(x - square - a)))
+    with pytest.raises(InputError, match="CallbackParam"):
+        solve_batch(model, {a: values})
+    assert solve_batch(model, {a: values, square: values**2})[x] == pytest.approx([2, 6, 12])
+    assert solve_batch(model, {})[x] == pytest.approx([2])
+
+
+@pytest.mark.filterwarnings("ignore:.*sparse")
+@pytest.mark.parametrize(
+    ("attribute", "good", "bad", "word"),
+    [
+        ({"diag": True}, [[2, 0], [0, 1]], [[2e9, 1], [0, 2]], "pattern"),
+        ({"sparsity": ([0, 0, 1], [0, 1, 1])}, [[2, 1], [0, 1]], [[2, 1], [1, 2]], "pattern"),
+        ({"nonneg": True}, [[2, -1e-12], [0, 1]], [[1e7, 0], [0, -5]], "sign"),
+        ({"symmetric": True}, [[2, 1], [1 + 1e-9, 3]], [[1e9, 1], [2, 1e-9]], "symmetry"),
+        ({"PSD": True}, [[1, 1], [1, 1]], [[1e9, 0], [0, -1]], "definiteness"),
+        ({"imag": True}, [[1j, 0], [2j, 0]], [[1j, 1], [0, 0]], "real part"),
+    ],
+)
+def test_a_value_that_lacks_its_attribute_is_never_solved_as_another(attribute, good, bad, word):
+    M, X = cp.Parameter((2, 2), **attribute), cp.Variable((2, 2), complex="imag" in attribute)
+    model = cp.Problem(cp.Minimize(0), [X == M])
+    found = solve_batch(model, {M: [good, bad]})
+    assert found.status.tolist() == ["optimal", "solver_error"]
+    np.testing.assert_allclose(found[X][0], good, atol=1e-6)
+    assert word in found.diagnoses[1]
+    assert word in solve_batch(model, {M: bad}).diagnoses[0]

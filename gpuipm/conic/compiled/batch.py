@@ -8,7 +8,7 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import to_host
 from gpuipm.backend.selection import choose_backend, home_of, run_on
-from gpuipm.conic.certificate import solution_errors
+from gpuipm.conic.certificate.points import solution_errors
 from gpuipm.conic.compiled.programs import Analysed, Programs
 from gpuipm.conic.compiled.single import aims_for, ray_of
 from gpuipm.conic.compiled.values import Source, are_usable, checked_single
@@ -73,7 +73,8 @@ class _ConeBatch(Batch):
 
     def numbers_each(self) -> int:
         A, P = self._analysed.A, self._analysed.P
-        return _COPIES_OF_ENTRIES * (len(A.row) + len(P.row)) + _COPIES_OF_VECTORS * sum(A.shape)
+        entries = _COPIES_OF_ENTRIES * (len(A.row) + len(P.row))
+        return entries + _COPIES_OF_VECTORS * sum(A.shape) + self._source.numbers_each
 
     def solve_chunk(self, engine: Engine, start: int, end: int) -> Array:
         backend, options, values = (

@@ -6,9 +6,9 @@ from gpuipm.backend.arrays import Array, on_device
 from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.backend.selection import check_backend
 from gpuipm.conic.call import Call
-from gpuipm.conic.certificate import solution_errors
+from gpuipm.conic.certificate.judge import judge
+from gpuipm.conic.certificate.points import solution_errors
 from gpuipm.conic.compiled.programs import Analysed, Programs, values_of
-from gpuipm.conic.judge import judge
 from gpuipm.conic.program import Candidate, Given, Judgement, Program
 from gpuipm.engine.method import Ending
 from gpuipm.engine.run import Aims, may_suit

@@ -2,21 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import array_module, distinct, on_device, to_module
-from gpuipm.conic.compiled.programs import Analysed, Places
-from gpuipm.conic.problem import ROUNDED, as_given, check_quadratic
+from gpuipm.backend.arrays import array_module, on_device
+from gpuipm.conic.compiled.programs import Analysed
+from gpuipm.conic.convexity import are_convex, check_quadratic
+from gpuipm.conic.problem import as_given
 from gpuipm.conic.program import Given
 from gpuipm.engine.run import Values
 from gpuipm.errors import InputError
-from gpuipm.inputs import as_numbers, rounding_level
-
-#: P is checked as a dense matrix if it couples at most this many variables.
-_MOST_COUPLED = 300
+from gpuipm.inputs import rounding_level
 
 
 class Source(ABC):
@@ -28,6 +25,10 @@ class Source(ABC):
     #: Whether P may differ from one that is known to be convex; and the asymmetry that is rounding.
     has_new_P: bool = False
     rounding: float = rounding_level(np.dtype(float))
+    #: As for `check_quadratic`.
+    is_vouched_for: bool = False
+    #: What reading one program's values holds meanwhile, beyond those values.
+    numbers_each: int = 0
 
     @abstractmethod
     def part(self, backend: Backend, start: int, end: int) -> Values:
@@ -40,13 +41,10 @@ class Source(ABC):
 class Arrays(Source):
     """A program's own values, of which some are replaced. They are never copied whole."""
 
-    def __init__(self, own: Values, given: Mapping[str, Any], home: Array | None) -> None:
+    def __init__(self, own: Values, given: Mapping[str, Array], home: Array | None) -> None:
         arrays, counts = own._asdict(), {}
-        for name, value in given.items():
-            array, shape = (
-                as_numbers(value, name),
-                () if name == "offset" else arrays[name].shape[1:],
-            )
+        for name, array in given.items():
+            shape = () if name == "offset" else arrays[name].shape[1:]
             if array.shape[1:] == shape and array.ndim > len(shape):
                 counts[name] = len(array)
             elif array.shape != shape:
@@ -69,7 +67,9 @@ class Arrays(Source):
 
 def _shape_message(name: str, shape: tuple[int, ...], found: tuple[int, ...]) -> str:
     many = f"(N, {shape[0]})" if shape else "(N,)"
-    hint = f": give the stored entries, as in problem.{name}.data" * (name in ("A", "P"))
+    hint = f": give the matrix, or its stored entries as in problem.{name}.data" * (
+        name in ("A", "P")
+    )
     return f"{name} must have shape {shape}, or {many} for N problems, not {found}{hint}"
 
 
@@ -82,33 +82,8 @@ def are_usable(analysed: Analysed, values: Values, source: Source) -> Array:
     if not (source.has_new_P and values.P.shape[1]):
         return is_finite
     P = xp.where(xp.isfinite(values.P), values.P, 0.0)
-    return is_finite & _are_convex(analysed.P, P, source.rounding)
-
-
-def _are_convex(places: Places, P: Array, rounding: float) -> Array:
-    """By the rule of `check_quadratic`, but for a diagonal entry that is negative by rounding."""
-    xp, on_diagonal, mirror = array_module(P), places.row == places.column, places.mirror
-    coupled = distinct(places.row[~on_diagonal])
-    if mirror is None or len(coupled) > _MOST_COUPLED:
-        return xp.zeros(len(P), dtype=bool)
-
-    def entries(chosen: Array) -> Array:
-        return P.take(to_module(xp, chosen), axis=1)
-
-    holds = abs(P - entries(mirror)).max(axis=1) <= rounding * abs(P).max(axis=1)
-    holds &= (entries(np.flatnonzero(on_diagonal)) >= 0).all(axis=1)
-    if not len(coupled):
-        return holds
-    inside, order = np.flatnonzero(np.isin(places.row, coupled)), len(coupled)
-    row, column = (np.searchsorted(coupled, own[inside]) for own in (places.row, places.column))
-    dense = xp.zeros((len(P), order * order))
-    dense[:, to_module(xp, row * order + column)] = entries(inside)
-    units = xp.maximum(dense[:, :: order + 1], 1e-100) ** -0.5
-    dense = dense.reshape(-1, order, order) * units[:, :, None] * units[:, None]
-    dense += xp.eye(order) * (ROUNDED * xp.minimum(1 + abs(dense).sum(axis=2), order))[:, :, None]
-    if xp is np and CPU.cholesky(dense) is not None:
-        return holds
-    return holds & (xp.linalg.eigvalsh(dense)[:, 0] > 0)
+    places = analysed.P
+    return is_finite & are_convex(places.row, places.column, places.mirror, P, source.rounding)
 
 
 def _given(analysed: Analysed, values: Values) -> Given:
@@ -130,5 +105,5 @@ def checked_single(analysed: Analysed, source: Source, index: int) -> Given:
         if not are_usable(analysed, values, source)[0]:
             as_given(*given)
             if given.P is not None:
-                check_quadratic(given.P, source.rounding)
+                check_quadratic(given.P, source.rounding, is_vouched_for=source.is_vouched_for)
     return given

@@ -9,7 +9,7 @@ from gpuipm import deadline
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import array_module, to_host
 from gpuipm.backend.selection import home_of, run_on
-from gpuipm.conic.certificate import centrality_errors, solution_errors
+from gpuipm.conic.certificate.points import centrality_errors, solution_errors
 from gpuipm.conic.derivative.following import Following, Task
 from gpuipm.conic.result import ConeBatchResult
 from gpuipm.engine.path import Report

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuipm.algebra import dot
 from gpuipm.backend.arrays import Array
-from gpuipm.conic.certificate import depths
+from gpuipm.conic.certificate.points import depths
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Candidate, Program
 

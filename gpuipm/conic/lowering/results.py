@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuipm.algebra import dot, largest, norm
 from gpuipm.backend import Array
-from gpuipm.conic.certificate import depths
+from gpuipm.conic.certificate.points import depths
 from gpuipm.conic.cones import RowLayout, matrices
 from gpuipm.conic.lowering.forms import EXCHANGED
 from gpuipm.conic.program import Given

@@ -45,7 +45,9 @@ class Scaling:
         exponents = of_rows, of_columns, weight
         may_stay = bool(original.layout.cones.semidefinite) and not always
         is_needless = may_stay and all(abs(own).max(initial=0) <= _ALIKE for own in exponents)
-        rows, columns, weights = (2.0 ** (np.round(own) * (not is_needless)) for own in exponents)
+        rows, columns, weights = (
+            2.0 ** (np.round(own).clip(-1000, 1000) * (not is_needless)) for own in exponents
+        )
         self.weights, self.parts = weights[column_part], (column_part, row_part)
         costs = columns * self.weights
         self.is_trivial, self.weight = (

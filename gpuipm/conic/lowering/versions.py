@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from gpuipm.conic.call import Call
-from gpuipm.conic.judge import better, judge
+from gpuipm.conic.certificate.judge import better, judge
 from gpuipm.conic.lowering.loose import Guesses
 from gpuipm.conic.lowering.lowered import Lowered
 from gpuipm.conic.lowering.scaling import Scaling

@@ -44,9 +44,12 @@ class LayerProgram:
         """Each array has a row for each problem."""
         xp, b = array_module(q), array_module(q).zeros((len(q), self._widths[0]))
         b[:, to_module(xp, self._b_rows)] = _columns(both, self._in_b)
-        A = -_columns(both, self._in_A) if self._A_varies else None
-        P = _columns(P, self._in_P) if P is not None and self._P_varies else None
-        return self.solver.solve(q=q[:, :-1], b=b, A=A, P=P, **options)
+        values = {"q": q[:, :-1], "b": b}
+        if self._A_varies:
+            values["A"] = -_columns(both, self._in_A)
+        if P is not None and self._P_varies:
+            values["P"] = _columns(P, self._in_P)
+        return self.solver.solve_entries(values, options)
 
     def answers(self, result: ConeBatchResult, is_solved: Array) -> tuple[Array, Array]:
         """x and z, with zeros for a problem that is not solved."""

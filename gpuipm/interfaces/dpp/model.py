@@ -13,6 +13,7 @@ import scipy.sparse
 
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import array_module, to_module
+from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.compiled.programs import Analysed
 from gpuipm.interfaces.dpp.affine import AffineData
 
@@ -23,6 +24,7 @@ class Gather:
 
     numbers: Array
 
+    @on_the_datas_device
     def __call__(self, rows: Array) -> Array:
         xp = array_module(rows)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm import deadline
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import sum_by, to_host
 from gpuipm.backend.structures import Csr
@@ -143,6 +144,7 @@ class _Path:
         (least, clearance), best, steps, idle, last = self._split(*point), point, 0, 0, 0.0
         error = least
         while least > aim and idle < PATIENCE and steps < MOST_STEPS:
+            deadline.check()
             (point, last), steps = self._step(max(STEP_AIM, _SPARE * aim / error)), steps + 1
             if not last < math.inf:
                 break

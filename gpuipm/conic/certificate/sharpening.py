@@ -7,18 +7,18 @@ Nor is it singular, as the matrices of a ray often must be. A change of their en
 leave the cone. So the rank is guessed too, and a factor V with V V' for the matrix is corrected.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from gpuipm import lazy
+from gpuipm import deadline
 from gpuipm.backend.arrays import Array
-from gpuipm.conic.certificate import RAY_ROUNDING, RayConditions
+from gpuipm.backend.cpu.lu import SymmetricLU
+from gpuipm.conic.certificate.rays import RAY_ROUNDING, RayConditions
 from gpuipm.conic.cones import RowLayout, matrices
-
-_solvers = lazy.module("scipy.sparse.linalg")
 
 #: Entries below each of these shares of the largest are taken for zeros, in turn.
 _THRESHOLDS = 1e-8, 1e-11, 1e-5, 0.0
@@ -35,16 +35,18 @@ _NEARLY_INSIDE = 1e-6
 
 @np.errstate(all="ignore")
 def sharpened(conditions: RayConditions, w: Array, units: Array) -> Array | None:
-    """A ray near w, if one is found. Entries of w / units are comparable in size."""
+    """A ray near w, if one is found in time. Entries of w / units are comparable in size."""
     if not np.isfinite(w).all():
         return None
     sizes = abs(w / units)
-    for attempt in (*_by_factors(conditions, w, sizes), *_by_entries(conditions, w, sizes)):
-        for ray in attempt:
-            if not conditions.falls(ray):
-                break
-            if conditions.hold(ray):
-                return ray
+    with contextlib.suppress(deadline.OutOfTime):
+        for attempt in (*_by_factors(conditions, w, sizes), *_by_entries(conditions, w, sizes)):
+            for ray in attempt:
+                if not conditions.falls(ray):
+                    break
+                if conditions.hold(ray):
+                    return ray
+                deadline.check()
     return None
 
 
@@ -175,7 +177,7 @@ def _least_change(conditions: RayConditions, w: Array, tangent: Any) -> Array:
     system = scipy.sparse.csc_array((values, (np.concatenate(first), np.concatenate(second))))
     change, miss = np.zeros(count), weights * (conditions.M @ w)
     try:
-        factor = _solvers.splu(system, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True})
+        factor = SymmetricLU(system, pivoting=1e-3)
     except (RuntimeError, MemoryError):
         return change
     for _ in range(2):  # The second pass removes the first one's rounding and damping.

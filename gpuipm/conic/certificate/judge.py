@@ -6,9 +6,10 @@ import numpy as np
 
 from gpuipm.algebra import dot
 from gpuipm.backend import Array
-from gpuipm.conic.certificate import RayConditions, solution_errors
+from gpuipm.conic.certificate.points import solution_errors
+from gpuipm.conic.certificate.rays import RayConditions
+from gpuipm.conic.certificate.sharpening import sharpened
 from gpuipm.conic.program import Candidate, Judgement, Program
-from gpuipm.conic.rays import sharpened
 from gpuipm.sdp.certificate.points import status_of
 from gpuipm.sdp.result import SDPStatus
 

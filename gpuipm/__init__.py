@@ -5,6 +5,7 @@ from gpuipm.batch.result import SDPBatchResult
 from gpuipm.batch.solve import solve_sdp_batch
 from gpuipm.conic.cones import Cones
 from gpuipm.conic.problem import ConeProgram
+from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.conic.solve import solve_conic
 from gpuipm.conic.solver import ConeSolver
 from gpuipm.discrepancy.result import DiscrepancyResult
@@ -27,7 +28,6 @@ from gpuipm.pickling import _restore as _restore
 from gpuipm.progress import StopReason
 from gpuipm.sdp.data.problem import SDP
 from gpuipm.sdp.result import SDPResult, SDPStatus
-from gpuipm.sdp.solve import solve_sdp
 
 __version__ = "0.3.0"
 

@@ -7,10 +7,14 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.batch.problems import Chunk
-from gpuipm.sdp.certificate import RAY_TOL
+from gpuipm.conic.certificate.leeway import AMPLE, SINGLE
+from gpuipm.conic.certificate.rays import RAY_ROUNDING
+from gpuipm.conic.certificate.rounding import DUST
+from gpuipm.conic.restating.faces import NEAR_FACE
 from gpuipm.sdp.certificate.own_terms import ROUNDING, own_errors
 
-_EPSILON = 2.0**-52
+#: It lets a projection pass over constraints that repeat others.
+_DAMPING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,6 @@ class Checker:
         rows = self._norms(chunk.A)
         self.rows = xp.where(rows == 0, 1.0, rows)
         self.max_b, self.max_c = self._largest(chunk.b), self._largest(chunk.C)
-        self.norm_c, self.least_x = self._norms(chunk.C), self._largest(chunk.b / self.rows)
 
     def errors(self, points: Points) -> tuple[Array, Array, Array, Array]:
         """The two objectives; the six DIMACS errors, as (k, 6); and the largest by own terms."""
@@ -69,29 +72,55 @@ class Checker:
         sizes = [M.max(axis=(1, 2))[:, None] if M.ndim == 3 else M for M in self._blocks(abs(flat))]
         return self._backend.xp.concatenate(sizes, axis=1)
 
-    def y_rays(self, y: Array) -> tuple[Array, Points]:
-        """Where b'y < 0 and A'y is definite beyond its rounding, which holds in any units."""
-        d = self._dot(self._chunk.b, y)
-        y = y / -d[:, None]
-        S = self._adjoint(y)
-        hidden = _EPSILON * S.shape[1] * self._norms(y * self.rows)
-        is_falling = (d < 0) & (ROUNDING * self._dot(abs(self._chunk.b), abs(y)) < 1)
-        return is_falling & (self._lowest(S) > hidden), Points(
-            self._backend.xp.zeros(S.shape), S, y
-        )
+    def y_rays(self, y: Array, tol: float) -> tuple[Array, Points]:
+        """Where b'y < 0 with ample leeway, and A'y is definite beyond its rounding.
 
-    def X_rays(self, X: Array) -> tuple[Array, Points]:
-        """Where <C, X> > 0 and A(X) = 0, with room to spare for the variables' uneven units."""
-        xp, p = self._backend.xp, self._dot(self._chunk.C, X)
-        X = X / p[:, None]
-        leak = self._norms(self._apply(X) / self.rows) + xp.maximum(-self._lowest(X), 0.0)
-        leak += _EPSILON * self._norms(X)
-        used = xp.square(self._chunk.A / self.rows[:, :, None]).sum(axis=1)
-        by_row = [M.sum(axis=2) if M.ndim == 3 else M for M in self._blocks(used)]
-        squares = xp.concatenate(by_row, axis=1)
-        spread = squares.max(axis=1) / xp.where(squares > 0, squares, np.inf).min(axis=1)
-        holds = (p > 0) & (leak * self.norm_c * xp.maximum(spread, 1.0) <= RAY_TOL)
-        return holds, Points(X, xp.zeros(X.shape), xp.zeros((len(X), self.rows.shape[1])))
+        Any other ray has to be made exact, which is left to `solve_sdp`.
+        """
+        d = self._dot(self._chunk.b, y)
+        S = self._adjoint(y := y / -d[:, None])
+        exposure = self._dot(1 + abs(self._chunk.b), abs(y)) + abs(S).sum(axis=1)
+        holds = (d < 0) & (AMPLE * max(tol, SINGLE) * exposure < 1)
+        holds &= self._lowest(S) > ROUNDING * self._dot(abs(y), self.rows)
+        return holds, Points(self._backend.xp.zeros(S.shape), S, y)
+
+    def X_rays(self, X: Array, tol: float) -> tuple[Array, Points]:
+        """Where X, once projected on A(X) = 0, is definite, and <C, X> > 0 with ample leeway."""
+        on, xp, chunk, m = self._backend, self._backend.xp, self._chunk, self.rows.shape[1]
+        unit = xp.broadcast_to(chunk.A / self.rows[:, :, None], (len(X), m, X.shape[1])).copy()
+        lower = on.cholesky(on.matmul(unit, unit.swapaxes(1, 2)) + _DAMPING * xp.eye(m))
+        for _ in range(2):  # The second pass removes the first one's rounding and damping.
+            if lower is not None:
+                y = on.cholesky_solve(lower, (self._apply(X) / self.rows)[:, :, None])
+                X = X - self._adjoint(y[:, :, 0] / self.rows)
+        p = self._dot(chunk.C, X)
+        X = xp.where(p[:, None] > 0, X / p[:, None], 0.0)
+        terms = (abs(chunk.A) * abs(X)[:, None]).sum(axis=2)
+        holds = (p > 0) & (abs(self._apply(X)) <= RAY_ROUNDING * terms).all(axis=1)
+        holds &= AMPLE * max(tol, SINGLE) * self._dot(1 + abs(chunk.C), abs(X)) < 1
+        holds &= self._lowest(X) > RAY_ROUNDING * self._norms(X)
+        return holds, Points(X, xp.zeros(X.shape), xp.zeros((len(X), m)))
+
+    def are_doubtful(self, X: Array, tol: float) -> Array:
+        """Where `solve_sdp` may find a constraint of rounding, or a forced zero that X misses."""
+        chunk, sizes = self._chunk, abs(self._chunk.A)
+        parts = [np.eye(n).ravel() if n > 0 else np.ones(-n) for n in chunk.sizes]
+        is_on_diagonal = self._backend.put(np.concatenate(parts))
+        in_matrix = self._backend.put(np.repeat(np.array(chunk.sizes) > 1, list(map(len, parts))))
+        whole, trace = sizes.sum(axis=2), (chunk.A * is_on_diagonal).sum(axis=2)
+        is_tiny = (whole > 0) & (whole < DUST) & (abs(chunk.b) < DUST)
+        is_diagonal = (abs(trace) >= (1 - DUST) * whole) & ((sizes * in_matrix).sum(axis=2) > 0)
+        is_unused = (sizes.sum(axis=1) + abs(chunk.C) == 0) & (is_on_diagonal * in_matrix > 0)
+        are_doubtful = is_tiny.any(axis=1) | is_unused.any(axis=1)
+        if (is_forcing := is_diagonal & (chunk.b == 0)).any():
+            forced = self._blocks((sizes * is_forcing[:, :, None]).sum(axis=1))
+            missed = is_forcing.any(axis=1) & ((chunk.b == 0).sum(axis=1) > 1)  # It may force more.
+            for zeros, M in zip(forced, self._blocks(abs(X)), strict=True):
+                if M.ndim == 3:
+                    rows = M * (zeros.sum(axis=2, keepdims=True) > 0)
+                    missed = missed | (rows.max(axis=(1, 2)) > NEAR_FACE * tol)
+            are_doubtful = are_doubtful | missed
+        return are_doubtful
 
     def _apply(self, X: Array) -> Array:
         A, einsum = self._chunk.A, self._backend.xp.einsum

@@ -66,7 +66,7 @@ def solve_chunk(
         (_X_RAY, Ending.Z_RAY, checker.X_rays, "X"),
     ):
         if (is_offered := ending == int(kind)).any():
-            holds, rays = check(getattr(points, side))
+            holds, rays = check(getattr(points, side), tol)
             codes = xp.where(holds := holds & is_offered, code, codes)
             pairs = zip(vars(rays).values(), vars(points).values(), strict=True)
             points = Points(*(xp.where(holds[:, None], ray, point) for ray, point in pairs))
@@ -75,8 +75,8 @@ def solve_chunk(
     is_optimal &= ending == int(Ending.CONVERGED)  # Tiny data could hide behind the errors' ones.
     infinite = xp.where(codes == _Y_RAY, -np.inf, np.inf)
     p, d = (xp.where(codes > 0, infinite, value) for value in (p, d))
-    codes = xp.where(is_optimal, _OPTIMAL, codes).astype(np.int8)
-    return Found(codes, points, p, d, errors, iterations.astype(np.int64))
+    codes = xp.where(is_optimal, _OPTIMAL, codes) * ~checker.are_doubtful(points.X, tol)
+    return Found(codes.astype(np.int8), points, p, d, errors, iterations.astype(np.int64))
 
 
 def _iterate(

@@ -10,6 +10,7 @@ from gpuipm.batch.answers import Answers
 from gpuipm.batch.fast_path import engine_for, solve_chunk
 from gpuipm.batch.problems import Problems
 from gpuipm.batch.result import SDPBatchResult
+from gpuipm.conic.sdps.solve import settled_attempt
 from gpuipm.engine.batches import Batch, BatchProgress, batch_work
 from gpuipm.engine.run import Engine
 from gpuipm.errors import InputError
@@ -101,6 +102,7 @@ class _SDPBatch(Batch):
             return None
         # A small problem by itself is for the CPU, wherever the batch ran.
         backend = "cpu" if self.engine else self._options.backend
-        result = solve_with(problem, replace(self._options, time_limit=seconds, backend=backend))[0]
+        options = replace(self._options, time_limit=seconds, backend=backend)
+        result = solve_with(problem, options, run=settled_attempt)[0]
         self.answers.store(index, result)
         return result.stop_reason

@@ -23,6 +23,7 @@ from gpuipm.backend.fused import Fused
 from gpuipm.backend.structures import Csr
 from gpuipm.backend.teams import Team
 from gpuipm.cli import common
+from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.discrepancy.methods.sparse_search import sparse_search
 from gpuipm.errors import InputError
 from gpuipm.flow.crossover.short_paths import ShortPaths
@@ -34,7 +35,6 @@ from gpuipm.io.sdpa.scanner import scan_entries
 from gpuipm.io.tables.delimited import read_text
 from gpuipm.laplacian.solve import solve_laplacian
 from gpuipm.sdp.data.problem import SDP
-from gpuipm.sdp.solve import solve_sdp
 
 SUMMARY = "compile every loop for the CPU now, so that no later call has to"
 

@@ -10,13 +10,13 @@ from gpuipm.cli import common
 from gpuipm.cli.reading import Reading
 from gpuipm.conic.problem import ConeProgram
 from gpuipm.conic.result import ConeResult
+from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.conic.solve import solve_conic
 from gpuipm.io.csdp import write_solution
 from gpuipm.io.sdp import read_problem
 from gpuipm.sdp.data.problem import SDP
 from gpuipm.sdp.options import METHODS
 from gpuipm.sdp.result import SDPResult, SDPStatus
-from gpuipm.sdp.solve import solve_sdp
 
 SUMMARY = "solve a semidefinite program, or another cone program"
 

@@ -7,11 +7,16 @@ from gpuipm.sdp.result import SDPIteration
 
 
 class Call:
-    """`home` is an array that lives where the data did."""
+    """`home` is an array that lives where the data did. A `monitor` has any earlier steps."""
 
-    def __init__(self, options: Options, home: Array | None = None) -> None:
+    def __init__(
+        self,
+        options: Options,
+        home: Array | None = None,
+        monitor: Monitor[SDPIteration] | None = None,
+    ) -> None:
         self.options, self.home = options, home
-        self.monitor = Monitor[SDPIteration](
+        self.monitor = monitor or Monitor[SDPIteration](
             verbose=options.verbose,
             callback=options.callback,
             time_limit=options.time_limit,

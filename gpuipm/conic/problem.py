@@ -11,8 +11,9 @@ import scipy.sparse
 
 from gpuipm.backend.arrays import Array, array_module, is_sparse, to_host
 from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.conic.certificate.convexity import check_quadratic
+from gpuipm.conic.certificate.rounding import may_hold_rounding, rounding_rows
 from gpuipm.conic.cones import Cones, RowLayout, rows_by_kind
-from gpuipm.conic.convexity import check_quadratic
 from gpuipm.conic.program import Given, Program
 from gpuipm.errors import InputError
 from gpuipm.inputs import (
@@ -162,6 +163,15 @@ def program_of(given: Given) -> Program:
     q, A, b, cones, P, offset = given
     P = None if P is None or not P.count_nonzero() else _without_zeros((P + P.T) / 2)
     return Program(q, _without_zeros(A), b, RowLayout(cones), P, offset)
+
+
+def without_rounding(given: Given) -> tuple[Given, Array | None]:
+    """With zeros in the rows that hold only rounding; and a mask of those, if there are any."""
+    if not may_hold_rounding(given.A.data) or not (rows := rounding_rows(program_of(given))).any():
+        return given, None
+    A = given.A.copy()
+    A.data[rows[A.tocoo().row]] = 0.0
+    return given._replace(A=A, b=np.where(rows, 0.0, given.b)), rows
 
 
 def require_room(rows: int) -> None:

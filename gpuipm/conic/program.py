@@ -9,6 +9,7 @@ import numpy as np
 from gpuipm.algebra import dot
 from gpuipm.backend.arrays import Array
 from gpuipm.conic.cones import Cones, RowLayout
+from gpuipm.conic.rotated import Rotations
 from gpuipm.sdp.result import SDPResult, SDPStatus
 
 
@@ -52,6 +53,15 @@ class Program:
         """The row of each stored entry of A."""
         return np.repeat(np.arange(len(self.b)), np.diff(self.A.indptr))
 
+    @cached_property
+    def rotations(self) -> Rotations:
+        """Its second-order cones that may stand for rotated ones."""
+        return Rotations(self.layout, self.entry_rows, self.A.indices.astype(np.int64))
+
+    def entries_at(self, places: Array) -> Array:
+        """These of A's stored entries."""
+        return self.A.data[places]
+
     def pull(self, x: Array) -> Array:
         """P x."""
         return np.zeros(len(x)) if self.P is None else self.P @ x
@@ -91,6 +101,11 @@ class Candidate:
     #: For a ray x that has passed: its slacks, which are -A x but for rounding.
     s: Array | None = None
 
+    @classmethod
+    def z_ray(cls, z: Array, n: int) -> "Candidate":
+        """For a program of n variables."""
+        return cls(np.zeros(n), z, SDPStatus.PRIMAL_INFEASIBLE)
+
     @property
     def is_x_ray(self) -> bool:
         """Whether x is offered as a direction in which the objective falls for ever."""
@@ -114,10 +129,19 @@ class Errors:
     largest: Array
     #: Whether some cone is plainly missed, or could be unseen, and passes only as x is huge.
     is_excused: Array
+    #: Whether some miss is plain to see, and passes only as its constraint's numbers are large.
+    is_visible: Array
+    #: Whether some cost passes only as it is tiny, and might matter in other units.
+    is_faint: Array
     objective: Array
     dual_objective: Array
     #: b - A x, with zero for an equality.
     s: Array
+
+    @property
+    def are_doubtful(self) -> Array:
+        """Whether even small errors call for a second look."""
+        return self.is_excused | self.is_visible | self.is_faint
 
     @cached_property
     def summary(self) -> tuple[float, float, float]:
@@ -136,6 +160,15 @@ class Judgement:
     details: Errors | None = None
     #: That of the SDP whose answer it is; or None, if it is the engine's.
     sdp_result: SDPResult | None = None
+    #: Whether it has had a second look.
+    is_vetted: bool = False
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether it is a proof that needs no further look, whatever the program."""
+        errors = self.details
+        is_clean = errors is not None and not (errors.is_visible | errors.is_faint).any()
+        return self.is_proof and (self.is_vetted or is_clean)
 
     @property
     def errors(self) -> tuple[float, float, float]:

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend import Array
 from gpuipm.backend.selection import home_of, on_the_datas_device
 from gpuipm.conic.call import Call
-from gpuipm.conic.certificate.judge import better, judge
+from gpuipm.conic.certificate.judge import better, judge, unproved
+from gpuipm.conic.certificate.rounding import misses_rounding, warn_of_rounding
 from gpuipm.conic.compiled.programs import Analysed
 from gpuipm.conic.compiled.single import Compiled
 from gpuipm.conic.diagnosis import diagnose
 from gpuipm.conic.lowering.results import as_dual_result
 from gpuipm.conic.lowering.versions import solve_in_blocks
-from gpuipm.conic.problem import ConeProgram, given_of, program_of
+from gpuipm.conic.problem import ConeProgram, given_of, program_of, without_rounding
 from gpuipm.conic.program import Candidate, Given, Judgement, Program
+from gpuipm.conic.restating.attempts import Attempts
 from gpuipm.conic.result import ConeResult
 from gpuipm.errors import InputError
 from gpuipm.progress import StopReason
@@ -68,7 +69,7 @@ def solve_conic(
         time_limit=time_limit, backend=backend, verbose=verbose, callback=callback,
         delta=delta, radius=radius, aim=FINE_TOL if tol == DEFAULT_TOL else None,
     )  # fmt: skip
-    return Solve(given, options, problem.home).result
+    return Solve(given, Call(options, problem.home)).announced()
 
 
 OPTIONS = sorted(set(inspect.signature(solve_conic).parameters) - {"problem"})
@@ -91,25 +92,29 @@ class Solve:
         result: What the caller gets.
         analysed: The engine's analysis of the pattern, if one was given or made. Passing it to the
             next solve spares that the work.
+        misses_rounding: Whether the answer misses a row that was left out as rounding.
     """
 
     @np.errstate(all="ignore")
     def __init__(
-        self, given: Given, options: Options, home: Array | None = None,
-        analysed: Analysed | None = None, *, is_repeated: bool = False,
-        ray: Candidate | None = None,
+        self, given: Given, call: Call, analysed: Analysed | None = None, *,
+        is_repeated: bool = False, first: Candidate | None = None, wants_a_point: bool = True,
     ) -> None:  # fmt: skip
         """A program that `is_repeated`, with other values, is worth the engine's compiling.
 
-        A rough `ray`, which a batch has found, is tried before any method.
+        Any `first` candidate, which another solve has found, is tried before any method. Unless
+        the caller `wants_a_point`, a ray of unboundedness stands by itself.
         """
-        self._given, self._call = given, Call(options, home)
-        self._compiled = Compiled(self._call, given, analysed, is_repeated=is_repeated)
+        self._call, tol = call, call.options.tol
+        self._given, rounding = without_rounding(given)
+        self._compiled = Compiled(call, self._given, analysed, is_repeated=is_repeated)
         self.analysed, diagnosis = self._compiled.analysed, ""
-        found = judge(self._program, ray, options.tol) if ray else None
+        found = judge(self._program, first, tol) if first else None
         if found is None or not found.is_proof:
-            found = self._solve(given, lambda: self._program)
-        if found.status is SDPStatus.DUAL_INFEASIBLE:
+            found = self._first_answer(self._compiled, self._given, lambda: self._program)
+        if not found.is_sure or given.cones.semidefinite:
+            found = self._settled(self._program, found)
+        if found.status is SDPStatus.DUAL_INFEASIBLE and wants_a_point:
             found, diagnosis = self._with_a_feasible_point(found)
         elif (
             found.is_excused
@@ -117,8 +122,20 @@ class Solve:
         ):
             found = other
         if not found.is_proof and found.details is None:  # It is a ray that does not hold.
-            found = self._unproved(found, found.candidate.z)
+            found = unproved(self._program, found, tol)
         self._sdp_result, self.result = found.sdp_result, self._result(found, diagnosis)
+        x, is_ray = found.candidate.x, found.candidate.is_x_ray
+        self.misses_rounding = (
+            rounding is not None
+            and not found.candidate.is_z_ray
+            and bool(misses_rounding(program_of(given), rounding, x, tol, is_ray=is_ray))
+        )
+
+    def announced(self) -> ConeResult:
+        """The result, after any warning that the caller should have."""
+        if self.misses_rounding:
+            warn_of_rounding()
+        return self.result
 
     @property
     def sdp_result(self) -> SDPResult:
@@ -129,23 +146,34 @@ class Solve:
     def _program(self) -> Program:
         return program_of(self._given)
 
-    def _solve(self, given: Given, program: Callable[[], Program]) -> Judgement:
+    def _first_answer(
+        self, compiled: Compiled, given: Given, program: Callable[[], Program]
+    ) -> Judgement:
         """`program` is the same in the block solver's form, which the engine seldom needs."""
-        found = self._compiled.solve(given, program)
+        found = compiled.solve(given, program)
         if found is not None and (found.is_proof or self._call.is_stopped()):
             return found
         return better(found, solve_in_blocks(self._call, program()))
 
+    def _settled(self, program: Program, first: Judgement) -> Judgement:
+        def solve(other: Program) -> Judgement:
+            given = Given(other.q, other.A, other.b, other.layout.cones, other.P, other.offset)
+            compiled = Compiled(self._call, given, self.analysed, is_repeated=False)
+            return self._first_answer(compiled, given, lambda: other)
+
+        return Attempts(self._call, program, solve).settle(first)
+
     def _with_a_feasible_point(self, ray: Judgement) -> tuple[Judgement, str]:
         """The ray, if there is such a point; or else a proof that there is none, or a diagnosis."""
-        found = self._feasibility()
+        found, tol = self._feasibility(), self._call.options.tol
         if found.status is SDPStatus.PRIMAL_INFEASIBLE:
             return found, ""
-        is_feasible = found.details is not None and found.errors[0] <= self._call.options.tol
-        if found.is_proof or (is_feasible and found.details and not found.details.is_excused):
+        is_feasible = found.details is not None and found.errors[0] <= tol
+        if found.is_proof or (is_feasible and found.details and not found.details.are_doubtful):
             return ray, ""
         advice = diagnose(self._program, found, self._call.reason)
-        return self._unproved(found, np.zeros(len(self._given.b))), (
+        point = judge(self._program, Candidate(found.candidate.x, 0 * found.candidate.z), tol)
+        return replace(point, status=SDPStatus.UNKNOWN, sdp_result=found.sdp_result), (
             "The problem is infeasible or unbounded: the objective falls without end in some "
             f"direction, but no feasible point was found. {advice}"
         )
@@ -157,16 +185,12 @@ class Solve:
         found = judge(search, Candidate(zero, np.zeros(len(given.b))), call.options.tol)
         if not found.is_proof and not call.is_stopped():
             P = None if given.P is None else 0 * given.P  # The engine's pattern has its entries.
-            found = self._solve(given._replace(q=zero, P=P, offset=0.0), lambda: search)
+            flat = given._replace(q=zero, P=P, offset=0.0)
+            found = self._first_answer(self._compiled, flat, lambda: search)
         if found.is_excused and not call.is_stopped():
-            squares = scipy.sparse.eye_array(len(zero), format="csr")
-            found = solve_in_blocks(call, replace(search, P=squares))
-        return found
-
-    def _unproved(self, found: Judgement, z: Array) -> Judgement:
-        """Its x with this z, measured as a point of the program, and with no claim."""
-        point = judge(self._program, Candidate(found.candidate.x, z), self._call.options.tol)
-        return replace(point, status=SDPStatus.UNKNOWN, sdp_result=found.sdp_result)
+            search = replace(search, P=scipy.sparse.eye_array(len(zero), format="csr"))
+            found = solve_in_blocks(call, search)
+        return self._settled(search, found)
 
     def _result(self, found: Judgement, diagnosis: str) -> ConeResult:
         call, x, z, own = self._call, found.candidate.x, found.candidate.z, found.sdp_result

@@ -12,6 +12,7 @@ import numpy as np
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import array_module, on_device
 from gpuipm.backend.selection import check_backend, home_of, on_the_datas_device
+from gpuipm.conic.call import Call
 from gpuipm.conic.compiled.batch import solve_many
 from gpuipm.conic.compiled.entries import stored_entries
 from gpuipm.conic.compiled.programs import Analysed, values_of
@@ -126,7 +127,9 @@ class ConeSolver(Stored):
             return solve_many(
                 self._analysed, source, replace(options, verbose=False, callback=None)
             )[0]
-        return Solve(given, options, source.home, self._analysed, is_repeated=True).result
+        return Solve(
+            given, Call(options, source.home), self._analysed, is_repeated=True
+        ).announced()
 
     def gradient(
         self, result: ConeResult | ConeBatchResult, *, x: Any = None, z: Any = None

@@ -11,9 +11,10 @@ import numpy as np
 
 from gpuipm.backend.arrays import array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.conic.call import Call
+from gpuipm.conic.certificate.convexity import check_quadratic
 from gpuipm.conic.compiled.batch import solve_many
 from gpuipm.conic.compiled.programs import Analysed
-from gpuipm.conic.convexity import check_quadratic
 from gpuipm.conic.problem import as_given, require_room
 from gpuipm.conic.result import ConeResult
 from gpuipm.conic.solve import Solve, options_of
@@ -192,9 +193,11 @@ class GPUIPM(ConicSolver):  # type: ignore[misc]
             time.perf_counter(),
             replace(options_of(options), warm_start=kept.warm_start),
         )
-        solve = Solve(given, chosen, analysed=kept.analysed, is_repeated=is_repeated)
+        solve = Solve(given, Call(chosen), kept.analysed, is_repeated=is_repeated)
         kept.analysed = solve.analysed if is_repeated else None
-        return _Timed(solve.result, solve.sdp_result, ready - start, time.perf_counter() - ready)
+        return _Timed(
+            solve.announced(), solve.sdp_result, ready - start, time.perf_counter() - ready
+        )
 
     def invert(self, solution: _Timed, inverse_data: Any) -> Solution:
         result, status = solution.result, _STATUSES[solution.result.status]

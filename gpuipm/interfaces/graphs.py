@@ -12,6 +12,7 @@ from gpuipm import deadline
 from gpuipm.backend import CPU, Array
 from gpuipm.backend.arrays import is_sparse, sum_by, to_host
 from gpuipm.backend.selection import on_the_datas_device
+from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.errors import InputError, require
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.solve import max_flow
@@ -26,7 +27,6 @@ from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.problem import SDP, form_of, problem_of
 from gpuipm.sdp.presolve.chordal import decompose
 from gpuipm.sdp.result import SDPResult, SDPStatus
-from gpuipm.sdp.solve import solve_sdp
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

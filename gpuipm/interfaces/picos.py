@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm.backend import Array
+from gpuipm.conic.call import Call
 from gpuipm.conic.cones import Cones
 from gpuipm.conic.problem import as_given, require_room
 from gpuipm.conic.solve import Solve, options_of
@@ -163,7 +164,7 @@ class GPUIPM(Solver):  # type: ignore[misc]
         if wishes := [given[name] for name in _TOLERANCES if given[name] not in (None, _PICOS_TOL)]:
             options["tol"] = min(wishes)
         with self._stopwatch():
-            result = (solve := Solve(self.int, options_of(options))).result
+            result = (solve := Solve(self.int, Call(options_of(options)))).announced()
         (primal, dual, problem), primals, duals = _STATUSES[result.status], {}, {}
         if given.primals is not False and result.status is not SDPStatus.PRIMAL_INFEASIBLE:
             primals = {

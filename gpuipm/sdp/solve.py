@@ -1,4 +1,4 @@
-"""`solve_sdp`: check the options, try methods in turn, and return the best certified answer."""
+"""One solve of an SDP: choose a back end, try methods in turn, and give the best answer."""
 
 import functools
 import itertools
@@ -10,7 +10,7 @@ import numpy as np
 from gpuipm import deadline
 from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import on_device, to_host
-from gpuipm.backend.selection import choose_backend, home_of, on_the_datas_device, run_on
+from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.errors import InputError
 from gpuipm.memory import host_memory, require_host_memory
 from gpuipm.progress import Monitor
@@ -38,71 +38,24 @@ _DEFAULT_DELTA = 1e-5
 _ARROW_COPIES = 4
 
 
-@on_the_datas_device
-def solve_sdp(
-    problem: SDP,
-    *,
-    method: str = "auto",
-    tol: float = 1e-7,
-    presolve: bool = True,
-    max_iterations: int | None = None,
-    time_limit: float | None = None,
-    backend: str | None = None,
-    verbose: bool = False,
-    callback: Callable[[SDPIteration], object] | None = None,
-    delta: float | None = None,
-    radius: float | None = None,
-) -> SDPResult:
-    """Solve a semidefinite program, and check the answer against its data.
-
-    A limit, a stall or Ctrl-C returns the best iterate, and `stop_reason` says which it was.
-
-    Args:
-        problem: From `SDP`, `SDP.from_blocks` or `read_sdp`.
-        method: "primal-dual" solves anything. "dual-barrier" is the thesis's method with long
-            steps, and "short-step" the same with its constants. "splitting" needs no Hessian,
-            and "low-rank" no dense X, where the diagonal is fixed. "compiled" is the quickest
-            for a loop over small problems, after a first compilation. "auto" picks by cost, and
-            falls back to "primal-dual".
-        tol: The largest DIMACS error that counts as optimal.
-        presolve: Whether to use exact reformulations first.
-        max_iterations: Stop after this many steps.
-        time_limit: Seconds for the whole call.
-        backend: "auto", "cpu", "cuda" or "cuda:N". The default is $GPUIPM_BACKEND, or "auto".
-        verbose: Print a line an iterate on standard error.
-        callback: Called with each record of the history. Return True to stop.
-        delta: For "short-step": the accuracy, at most 0.01. The default is 1e-5.
-        radius: For "short-step": a bound R on the norm of every feasible X. By default it is
-            derived from constraints that fix the trace.
-
-    Raises:
-        InputError: An option is invalid, or the solve cannot fit in memory.
-        BackendError: CUDA was asked for, and is missing or out of memory.
-    """
-    if not isinstance(problem, SDP):
-        raise InputError(
-            "problem must be an SDP, from gpuipm.SDP or gpuipm.read_sdp, "
-            f"not {type(problem).__name__}"
-        )
-    options = Options(
-        method=method,
-        tol=tol,
-        presolve=presolve,
-        max_iterations=max_iterations,
-        time_limit=time_limit,
-        backend=backend,
-        verbose=verbose,
-        callback=callback,
-        delta=delta,
-        radius=radius,
-    )
-    return solve_with(problem, options)[0]
+def first_attempt(
+    form: Form, engine: Backend, monitor: Monitor[SDPIteration], options: Options
+) -> Attempt:
+    """What the methods find. A ray is rough, unless the options have a reviewer."""
+    run = _short_step if options.method == "short-step" else follow_plan
+    try:
+        return run(form, engine, monitor, options)
+    except deadline.OutOfTime:
+        return unstarted(form, monitor, options)
 
 
 def solve_with(
-    problem: SDP, options: Options, home: Array | None = None
+    problem: SDP,
+    options: Options,
+    home: Array | None = None,
+    run: Callable[..., Attempt] = first_attempt,
 ) -> tuple[SDPResult, Attempt]:
-    """`solve_sdp`, for the package's own callers. `home` is as for `choose_backend`'s data."""
+    """`home` is as for `choose_backend`'s data, and `run` takes what `first_attempt` does."""
     form, method = form_of(problem), options.method
     has_blocks_alone = not len(form.columns.triples) and form.quadratic is None
     if method in ("dual-barrier", "short-step") and not has_blocks_alone:
@@ -119,19 +72,13 @@ def solve_with(
 
     def solve(engine: Backend) -> tuple[SDPResult, Attempt]:
         monitor.history.clear()
-        run = _short_step if method == "short-step" else follow_plan
         # Overflow on the way to a ray is ordinary, and a NaN ends a method as a stall.
         with np.errstate(all="ignore"), home_of(problem.b).active():
             own = (
-                _on_host(form)
-                if engine is CPU or (options.presolve and _may_reduce(form))
-                else form
+                on_host(form) if engine is CPU or (options.presolve and _may_reduce(form)) else form
             )
             with deadline.set_by(lambda: monitor.seconds_left):
-                try:
-                    attempt = run(own, engine, monitor, options)
-                except deadline.OutOfTime:
-                    attempt = unstarted(own, monitor, options)
+                attempt = run(own, engine, monitor, options)
             return _result(problem, attempt, engine, monitor), attempt
 
     work = cost_model.solve_work(form)
@@ -144,7 +91,8 @@ def _may_reduce(form: Form) -> bool:
     return len(form.stacks) < len(form.sizes) or len(form.columns) > 0
 
 
-def _on_host(form: Form) -> Form:
+def on_host(form: Form) -> Form:
+    """With NumPy's arrays."""
     if not on_device(form.b):
         return form
     return replace(CPU.put(form), stacks={k: to_host(stack) for k, stack in form.stacks.items()})
@@ -183,7 +131,7 @@ def _result(
     def both() -> tuple[list[Array], list[Array]]:
         with home.active():
             blocks = whole_blocks(
-                _on_host(form) if verdict.factor is not None else form, arrows, verdict
+                on_host(form) if verdict.factor is not None else form, arrows, verdict
             )
             return list(map(home.put, blocks[0])), list(map(home.put, blocks[1]))
 

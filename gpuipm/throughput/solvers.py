@@ -11,11 +11,11 @@ import scipy.sparse
 
 from gpuipm import gallery, lazy
 from gpuipm.batch.solve import solve_sdp_batch
+from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.discrepancy.solve import minimize_discrepancy
 from gpuipm.flow.solve import max_flow
 from gpuipm.interfaces.graphs import lovasz_theta, max_cut
 from gpuipm.laplacian.solve import solve_laplacian
-from gpuipm.sdp.solve import solve_sdp
 
 _csgraph = lazy.module("scipy.sparse.csgraph")
 #: Two answers to one problem agree to this. Two searches for signs may take different courses.

@@ -95,8 +95,8 @@ def test_the_certificate_refuses_false_rays():
     """The second variable's units are tiny, so X = diag(0, 1) only looks like a ray."""
     pairs = [(np.eye(2), np.diag([1.0, 1e-10])[None])]
     checker = Checker(CPU, Problems(pairs, [1.0], named=False, minimize=False).chunk(CPU, 0, 1))
-    assert not checker.X_rays(np.array([[0.0, 0, 0, 1]]))[0]
-    assert not checker.y_rays(np.array([[-1.0]]))[0]
+    assert not checker.X_rays(np.array([[0.0, 0, 0, 1]]), 1e-7)[0]
+    assert not checker.y_rays(np.array([[-1.0]]), 1e-7)[0]
 
 
 @pytest.mark.parametrize("how", ["time_limit", "callback", "keyboard"])

@@ -1,5 +1,7 @@
 """Seeded cone programs whose status and value are planted, and changes that cannot affect those."""
 
+import warnings
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -194,6 +196,59 @@ def repeated_row(model, rng):
     return replace(model, blocks=[*model.blocks, model.blocks[rng.integers(len(model.blocks))]])
 
 
+def complex_equality(model, rng):
+    """A new variable is set by an equality that went through complex numbers, and came in two."""
+    model, phases = model.with_variable(0.0), np.exp(2j * np.pi * rng.random(3))
+    row = np.append(rng.normal(size=len(model.q) - 1), [1.0, rng.normal()])
+    turned = row * phases[0] * phases[1] * phases[0].conj() * phases[1].conj()
+    return model.with_blocks(
+        *(("zero", part[:-1], part[-1]) for part in (turned.real, turned.imag))
+    )
+
+
+def cancelled_row(model, rng):
+    """(r + s) - r - s is zero but for rounding, for one of the model's own rows r."""
+    block = model.blocks[rng.integers(len(model.blocks))]
+    row = np.append(block.A[0], block.b[0]).clip(-1e3, 1e3)
+    other = row * rng.normal(size=len(row))
+    left = (row + other) - row - other
+    return model.with_blocks((KINDS[rng.integers(2)], left[:-1], left[-1]))
+
+
+def rounded(model, rng):
+    """With equalities that repeat each other. Rounding could give a ray's program a solution."""
+    if model.status != "optimal":
+        return model
+    count = len(model.q)
+    for _ in range(2):
+        model = model.with_variable(0.0)
+    values, rows = rng.uniform(1, 9, 2), rng.uniform(0.5, 2, (4, 2))
+    model = model.with_blocks(*(("zero", np.pad(row, (count, 0)), row @ values) for row in rows))
+    digits = np.vectorize(lambda value: float(f"{value:.9g}"))
+    cut = digits if rng.random() < 0.5 else lambda array: array.astype(np.float32).astype(float)
+    blocks = [replace(block, A=cut(block.A), b=cut(block.b)) for block in model.blocks]
+    return replace(model, q=cut(model.q), P=cut(model.P), blocks=blocks)
+
+
+def moved_origin(model, rng):
+    """A quadratic objective's constant would lose the value to rounding, so it moves less."""
+    shift = 10 ** rng.uniform(2, 4 if model.P.any() else 8) * rng.normal(size=len(model.q))
+    blocks = [replace(block, b=block.b + block.A @ shift) for block in model.blocks]
+    offset = model.offset - model.q @ shift + shift @ model.P @ shift / 2
+    return replace(model, q=model.q - model.P @ shift, blocks=blocks, offset=offset)
+
+
+def large_square(model, rng):
+    """Two new variables with y^2 <= t, as CVXPY writes it. y is `unit` at the optimum."""
+    unit, way = 10 ** rng.uniform(3, 12), rng.integers(3)
+    costs = [(0.0, unit**-2), (-1 / unit, 0.0), (-2 / unit, unit**-2)][way]
+    model = model.with_variable(costs[0]).with_variable(costs[1])
+    y, t = np.eye(len(model.q))[-2:]
+    rows = [("second_order", [-t, t, -2 * y], [1.0, 1, 0])]
+    rows += [[("nonnegative", -y, -unit)], [("nonnegative", t, unit**2)], []][way]
+    return replace(model.with_blocks(*rows), value=model.value + (1, -1, -1)[way])
+
+
 def _factor(rng):
     return 10 ** (rng.choice([-1, 1]) * rng.uniform(3, 9))
 
@@ -206,16 +261,31 @@ CHANGES = (
     costly_variable,
     constant,
     repeated_row,
+    complex_equality,
+    cancelled_row,
+    rounded,
+    moved_origin,
+    large_square,
 )
 
 
-def changed(seed, kinds=KINDS):
+def changed(seed, kinds=KINDS, changes=CHANGES):
     """A planted model after one change, or one time in four after two; and their names."""
     model, rng = planted(seed, kinds), np.random.default_rng([seed, 1])
-    picks = sorted(rng.choice(len(CHANGES), 1 + (rng.random() < 0.25), replace=False))
-    for k in picks:
-        model = CHANGES[k](model, rng)
-    return model, [CHANGES[k].__name__ for k in picks]
+    picks = sorted(rng.choice(len(changes), 1 + (rng.random() < 0.25), replace=False))
+    chosen = [changes[k] for k in picks]
+    if chosen == [idle_bound, rounded]:
+        del chosen[0]  # Rounding can tilt a flat direction, which then runs to the bound.
+    for change in chosen:
+        model = change(model, rng)
+    return model, [change.__name__ for change in chosen]
+
+
+def outcomes(models, **options):
+    """How many of their results are "right", "no claim" and "wrong"."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "a constraint .* was taken for rounding")
+        return Counter(outcome(m, gpuipm.solve_conic(m.problem(), **options)) for m in models)
 
 
 def outcome(model, result):

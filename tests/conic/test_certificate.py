@@ -110,9 +110,10 @@ def ray_of(seed):
     model = models.planted(3 * seed + 1 + seed % 2)
     program, result = program_of(given_of(model.problem())), gpuipm.solve_conic(model.problem())
     assert result.status == model.status
+    turn = program.rotations
     if model.status == "primal_infeasible":
-        return RayConditions.for_z(program), result.z
-    return RayConditions.for_x(program), np.append(result.x, result.s)
+        return RayConditions.for_z(program), turn.halved(turn.matrix() @ result.z)
+    return RayConditions.for_x(program), np.append(result.x, turn.matrix() @ result.s)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -202,7 +202,7 @@ def test_a_faulty_reduction_is_caught_and_done_without(monkeypatch):
 def test_a_failure_is_told_in_the_programs_terms():
     """min x with x y >= 1 has no optimum, and the fine tolerance cannot be met."""
     A, b = [[-1, -1], [-1, 1], [0, 0]], [0, 0, 2]
-    result = gpuipm.solve_conic(ConeProgram([1, 0], A, b, Cones(second_order=[3])), tol=1e-15)
+    result = gpuipm.solve_conic(ConeProgram([1, 0], A, b, Cones(second_order=[3])), tol=1e-30)
     assert result.status in ("near_optimal", "unknown")
     assert "Progress stopped" in result.diagnosis
     assert not {"X", "trace"} & set(result.diagnosis.split())

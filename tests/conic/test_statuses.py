@@ -1,7 +1,5 @@
 """Models on which a norm-wise check, or a rough ray, gives a wrong status or value."""
 
-import collections
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -112,14 +110,11 @@ def test_changes_that_cannot_matter(first):
 @pytest.mark.usefixtures("either_solver")
 def test_a_point_that_ran_to_a_huge_bound_hides_no_infeasibility():
     """Without that bound, each of these also has a direction in which the objective falls."""
-    assert outcomes([1243, 2155, 2350, 2491, 3484]) == {"right": 5}
+    assert outcomes([1243, 2155, 2350, 2491, 3484], models.CHANGES[:7]) == {"right": 5}
 
 
-def outcomes(seeds):
-    planted = (models.changed(seed)[0] for seed in seeds)
-    return collections.Counter(
-        models.outcome(model, gpuipm.solve_conic(model.problem())) for model in planted
-    )
+def outcomes(seeds, changes=models.CHANGES):
+    return models.outcomes(models.changed(seed, changes=changes)[0] for seed in seeds)
 
 
 @pytest.mark.parametrize("factor", [1e160, 1e-200, 1e300])

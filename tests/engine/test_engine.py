@@ -63,9 +63,8 @@ def test_planted_optima_and_rays(alone, seed):
 
 
 def test_changes_that_cannot_matter():
-    planted = [models.changed(seed)[0] for seed in range(300, 400)]
-    found = [models.outcome(m, gpuipm.solve_conic(m.problem(), method="compiled")) for m in planted]
-    assert (found.count("wrong"), found.count("no claim") <= 2) == (0, True)
+    found = models.outcomes((models.changed(k)[0] for k in range(300, 400)), method="compiled")
+    assert (found["wrong"], found["no claim"] <= 2) == (0, True)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,9 @@ A ray is a vector w in some cones, with M w = 0 and c'w < 0:
     the objective falls for ever: w = (x, s),  M w = (A x + s, P x),  c'w = q'x.
 
 A rough ray shows only that any solution is large, and solutions often are. So a ray must be exact
-but for rounding: in each entry of M w beside that entry's own terms, and in each cone.
+but for rounding: in each entry of M w beside that entry's own terms, and in each cone. A cone is
+first balanced by a map that keeps it, so that the test does not depend on how the cone was written.
+For that, the rows of a rotated second-order cone are its u and v here.
 """
 
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ from gpuipm.backend.arrays import Array
 from gpuipm.conic.certificate.points import depths
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Program
+from gpuipm.conic.rotated import Rotations
 from gpuipm.sdp.certificate.own_terms import floors
 
 #: A ray may miss by this share of its own terms; and must fall by ten times that share of its own.
@@ -38,28 +41,23 @@ class RayConditions:
     is_dual: bool
     #: For each entry of w, the least change of c that `own_terms` would notice, over the tolerance.
     c_floors: Array
+    rotations: Rotations
 
     @classmethod
     def for_z(cls, program: Program) -> "RayConditions":
-        """That no x is feasible. A row with no bound has no part in it."""
-        has_bound = program.b < np.inf
-        M = (
-            (program.A * has_bound[:, None]).T.tocsr()
-            if not has_bound.all()
-            else program.A.T.tocsr()
-        )
-        c, rows = np.where(has_bound, program.b, 0.0), program.sizes @ np.ones(len(program.q))
-        return cls(M, c, 0, program.layout, True, floors(rows))
+        """That no x is feasible."""
+        A, b = _rotated(program)
+        rows = floors(abs(A).sum(axis=1))
+        return cls(A.T.tocsr(), b, 0, program.layout, True, rows, program.rotations)
 
     @classmethod
     def for_x(cls, program: Program) -> "RayConditions":
-        """That the objective falls for ever along x. A row with no bound has s = 0."""
-        (m, n), has_bound = program.A.shape, program.b < np.inf
-        blocks = [[program.A * has_bound[:, None], scipy.sparse.eye_array(m)]]
-        blocks += [] if program.P is None else [[program.P, None]]
-        c, columns = np.append(program.q, np.zeros(m)), program.sizes.T @ (1.0 * has_bound)
-        M = scipy.sparse.block_array(blocks, format="csr")
-        return cls(M, c, n, program.layout, False, np.append(floors(columns), np.zeros(m)))
+        """That the objective falls for ever along x."""
+        (m, n), A = program.A.shape, _rotated(program)[0]
+        quadratic = [] if program.P is None else [[program.P, None]]
+        M = scipy.sparse.block_array([[A, scipy.sparse.eye_array(m)], *quadratic], format="csr")
+        c, columns = np.pad(program.q, (0, m)), np.pad(floors(abs(A).sum(axis=0)), (0, m))
+        return cls(M, c, n, program.layout, False, columns, program.rotations)
 
     @cached_property
     def sizes(self) -> Any:
@@ -88,12 +86,26 @@ class RayConditions:
             v[places] = np.where(
                 v[places] == 0, 0.0, v[places] / roots[:, :, None] / roots[:, None]
             )
+        heads, partners = self.rotations.heads, self.rotations.partners
+        means = np.sqrt(v[heads]) * np.sqrt(v[partners])  # A negative one gives NaN, which fails.
+        v[heads], v[partners] = (1 + self.is_dual) * means, 0.0
         for kind, change in (("exponential", _balance_exponential), ("power", _balance_power)):
             if len(triples := layout.triples(v, kind)):
                 change(triples, np.array(layout.cones.power), self.is_dual)
         sizes = layout.largest(abs(v))
         misses = -depths(layout, np.where(np.isfinite(v), v, 0.0), dual=self.is_dual)
         return np.where(np.isfinite(sizes), misses / (sizes + 1e-300), np.inf)
+
+
+def _rotated(program: Program) -> tuple[Any, Array]:
+    """A and b with each rotated cone's u and v for rows. A row with no bound becomes zeros."""
+    A, has_bound = program.A, program.b < np.inf
+    A = A if has_bound.all() else (A * has_bound[:, None]).tocsr()
+    b = np.where(has_bound, program.b, 0.0)
+    if not program.rotations:
+        return A, b
+    T = program.rotations.matrix()
+    return T @ A, T @ b
 
 
 def _balance_exponential(triples: Array, _: Array, is_dual: bool) -> None:

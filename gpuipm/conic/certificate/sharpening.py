@@ -18,7 +18,7 @@ from gpuipm import deadline
 from gpuipm.backend.arrays import Array
 from gpuipm.backend.cpu.lu import SymmetricLU
 from gpuipm.conic.certificate.rays import RAY_ROUNDING, RayConditions
-from gpuipm.conic.cones import RowLayout, matrices
+from gpuipm.conic.cones import matrices
 
 #: Entries below each of these shares of the largest are taken for zeros, in turn.
 _THRESHOLDS = 1e-8, 1e-11, 1e-5, 0.0
@@ -138,16 +138,20 @@ class _Factors:
 
 
 def _are_small(conditions: RayConditions, sizes: Array, threshold: float) -> Array:
-    """Only a matrix's diagonal is looked at, and only a second-order cone's first entry."""
+    """Only a matrix's diagonal is looked at, and a second-order cone's first entry, or u and v."""
     layout, is_small = conditions.layout, sizes < threshold * sizes.max(initial=0.0)
     rows = is_small[conditions.free :]
-    rows[layout.rows["second_order"].start : layout.rows["semidefinite"].stop] &= _leaders(layout)
+    rows[layout.rows["second_order"].start : layout.rows["semidefinite"].stop] &= _leaders(
+        conditions
+    )
     return is_small
 
 
-def _leaders(layout: RowLayout) -> Array:
+def _leaders(conditions: RayConditions) -> Array:
     """Among the rows of those two kinds of cone, the ones just named."""
+    layout = conditions.layout
     is_leader = np.zeros(layout.count, dtype=bool)
+    is_leader[conditions.rotations.partners] = True
     is_leader[layout.starts[layout.numbers["second_order"]]] = True
     for _, places in layout.matrix_rows():
         is_leader[places.diagonal(0, 1, 2)] = True
@@ -192,13 +196,18 @@ def _into_cones(conditions: RayConditions, w: Array) -> Array:
     for _, places in layout.matrix_rows():
         is_empty = v[places.diagonal(0, 1, 2)] <= 0
         v[places[is_empty[:, :, None] | is_empty[:, None]]] = 0.0
+    turn, is_flat = conditions.rotations, np.zeros(len(layout.lengths), bool)
+    sides = np.maximum([v[turn.heads], v[turn.partners]], 0.0)
+    is_flat[turn.cones] = (sides == 0).any(axis=0)
+    v[is_flat[layout.owner]] = 0.0
+    v[turn.heads], v[turn.partners] = sides
     power = layout.triples(v, "power")
     power[(power[:, :2] <= 0).any(axis=1), 2] = 0.0
 
     shortfalls = conditions.shortfalls(out)
     rise = np.where(shortfalls > RAY_ROUNDING / 2, shortfalls, 0.0)[layout.owner]
     own = slice(layout.rows["second_order"].start, layout.rows["semidefinite"].stop)
-    v[own] *= 1 + 2 * np.minimum(rise[own], _NEARLY_INSIDE) * _leaders(layout)
+    v[own] *= 1 + 2 * np.minimum(rise[own], _NEARLY_INSIDE) * _leaders(conditions)
     for kind in ("exponential", "power"):
         share = 4 * np.minimum(layout.triples(rise, kind)[:, 2], _NEARLY_INSIDE)
         layout.triples(v, kind)[:, 2] *= 1 + share if kind == "exponential" else 1 - share

@@ -8,10 +8,13 @@ import numpy as np
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.arrays import to_host
 from gpuipm.backend.selection import choose_backend, home_of, run_on
+from gpuipm.conic.call import Call
 from gpuipm.conic.certificate.points import solution_errors
+from gpuipm.conic.certificate.rounding import misses_rounding, warn_of_rounding
 from gpuipm.conic.compiled.programs import Analysed, Programs
 from gpuipm.conic.compiled.single import aims_for, ray_of
 from gpuipm.conic.compiled.values import Source, are_usable, checked_single
+from gpuipm.conic.restating.faces import may_have_a_face
 from gpuipm.conic.result import ConeBatchResult
 from gpuipm.conic.solve import Solve
 from gpuipm.engine.batches import Batch, BatchProgress, batch_work
@@ -38,7 +41,10 @@ def solve_many(analysed: Analysed, source: Source, options: Options) -> ConeBatc
 
     def solve(backend: Backend) -> ConeBatchResult:
         batch = _ConeBatch(backend, engine, analysed, source, each)
-        return batch.result(batch.run(monitor))
+        result = batch.result(batch.run(monitor))
+        if batch.misses_rounding:
+            warn_of_rounding()
+        return result
 
     work = batch_work(source.count, engine)
     return run_on(choose_backend(options.backend, work=work, data=source.home), solve)
@@ -70,6 +76,8 @@ class _ConeBatch(Batch):
         self._status[:] = SDPStatus.UNKNOWN
         #: On the host: how the engine ended on each problem that it did not settle.
         self._endings = np.zeros(N)
+        #: Whether some answer misses a row that was left out as rounding.
+        self.misses_rounding = False
 
     def numbers_each(self) -> int:
         A, P = self._analysed.A, self._analysed.P
@@ -82,7 +90,7 @@ class _ConeBatch(Batch):
             self._options,
             self._source.part(self.backend, start, end),
         )
-        programs = Programs(self._analysed, values)
+        programs, rounding = (whole := Programs(self._analysed, values)).without_rounding()
         steps = MOST_STEPS if options.max_iterations is None else options.max_iterations
         found = engine.solve(
             backend, end - start, programs.values, aims_for(options, is_repeated=True), steps
@@ -91,7 +99,14 @@ class _ConeBatch(Batch):
         is_usable = is_usable & backend.xp.isfinite(found.x.sum(axis=1) + found.z.sum(axis=1))
         x, z = (backend.xp.where(is_usable[:, None], own, 0.0) for own in (found.x, found.z))
         errors = solution_errors(programs, x, z)
-        is_optimal = is_usable & (errors.largest.max(axis=1) <= options.tol) & ~errors.is_excused
+        is_optimal = is_usable & (errors.largest.max(axis=1) <= options.tol) & ~errors.are_doubtful
+        if programs.layout.cones.semidefinite:
+            is_optimal &= ~may_have_a_face(programs, end - start, self._analysed.A.row_counts)
+        if (
+            rounding is not None
+            and misses_rounding(whole, rounding, x, options.tol)[is_optimal].any()
+        ):
+            self.misses_rounding = True
         for array, value in zip(
             self._arrays.values(),
             (errors.objective, errors.dual_objective, errors.largest, x, errors.s, z, found.steps),
@@ -116,8 +131,9 @@ class _ConeBatch(Batch):
             return None
         x, z, steps = (to_host(self._arrays[name][index]) for name in ("x", "z", "iterations"))
         ray = ray_of(self._endings.item(index), x, z)
-        result = Solve(given, options, analysed=self._analysed, is_repeated=True, ray=ray).result
-        result = replace(result, iterations=result.iterations or int(steps))
+        solve = Solve(given, Call(options), self._analysed, is_repeated=True, first=ray)
+        result = replace(solve.result, iterations=solve.result.iterations or int(steps))
+        self.misses_rounding |= solve.misses_rounding
         for name, array in self._arrays.items():
             array[index] = self._home.put(np.asarray(getattr(result, name)))
         names = "stop_reason", "diagnosis", "method", "backend"

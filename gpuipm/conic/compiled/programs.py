@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm.backend.arrays import Array, array_module, stable_order, sum_by, to_host, to_module
+from gpuipm.conic.certificate.rounding import may_hold_rounding, rounding_rows
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Given
+from gpuipm.conic.rotated import Rotations
 from gpuipm.engine.pattern import Entries, Pattern
 from gpuipm.engine.run import Engine, Values, may_suit
 
@@ -53,6 +55,11 @@ class Places:
             pair = major, matrix.indices.astype(np.int64)
             self.row, self.column = pair if matrix.format == "csr" else pair[::-1]
         self.by_row, self.by_column = _Adder(self.row, shape[0]), _Adder(self.column, shape[1])
+
+    @cached_property
+    def row_counts(self) -> Array:
+        """How many entries each row stores."""
+        return np.bincount(self.row, minlength=self.shape[0])
 
     def are_those_of(self, matrix: Any) -> bool:
         """Whether a matrix stores the same entries, in the same order."""
@@ -101,6 +108,11 @@ class Analysed:
             A, P = (Entries.of(own.row, own.column) for own in (self.A, self.P))
             self.engine = Engine.of(Pattern(n, given.cones, A, P), lanes=lanes, only_tiny=only_tiny)
 
+    @cached_property
+    def rotations(self) -> Rotations:
+        """The second-order cones that may stand for rotated ones."""
+        return Rotations(self.layout, self.A.row, self.A.column)
+
     def fits(self, given: Given) -> bool:
         """Whether another program has this pattern."""
         is_alike = self.A.are_those_of(given.A) and self.P.are_those_of(given.P)
@@ -128,6 +140,24 @@ class Programs:
             values.b,
             values.offset[:, 0],
         )
+
+    @property
+    def rotations(self) -> Rotations:
+        """As the pattern's."""
+        return self.analysed.rotations
+
+    def entries_at(self, places: Array) -> Array:
+        """These of A's stored entries."""
+        return self.values.A.take(to_module(array_module(self.values.A), places), axis=1)
+
+    def without_rounding(self) -> tuple["Programs", Array | None]:
+        """With zeros in the rows that hold only rounding; and a mask of those, if there are any."""
+        if not may_hold_rounding(self.values.A) or not (rows := rounding_rows(self)).any():
+            return self, None
+        xp, values = array_module(rows), self.values
+        A = xp.where(rows.take(to_module(xp, self.analysed.A.row), axis=1), 0.0, values.A)
+        cleaned = values._replace(A=xp.ascontiguousarray(A), b=xp.where(rows, 0.0, values.b))
+        return Programs(self.analysed, cleaned), rows
 
     @cached_property
     def _entries(self) -> tuple[Array, Array]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpuipm.backend import CPU, Array, Backend
 from gpuipm.backend.arrays import array_module, on_device
+from gpuipm.conic.certificate.convexity import are_convex, check_quadratic
 from gpuipm.conic.compiled.programs import Analysed
-from gpuipm.conic.convexity import are_convex, check_quadratic
 from gpuipm.conic.problem import as_given
 from gpuipm.conic.program import Given
 from gpuipm.engine.run import Values

@@ -11,7 +11,7 @@ from gpuipm.backend.selection import Choice, choose_backend
 from gpuipm.conic.compiled.programs import Analysed, Programs
 from gpuipm.conic.compiled.values import Source, given_at
 from gpuipm.conic.derivative.large.path import follow
-from gpuipm.conic.problem import program_of
+from gpuipm.conic.problem import program_of, without_rounding
 from gpuipm.engine.batches import Batch, batch_work
 from gpuipm.engine.run import Engine, Followed, Start
 from gpuipm.progress import StopReason
@@ -77,15 +77,14 @@ class Following(Batch):
 
     def solve_chunk(self, engine: Engine, start: int, end: int) -> Array:
         backend, part = self.backend, slice(start, end)
-        programs = Programs(self.task.analysed, self.task.source.part(backend, start, end))
+        values = self.task.source.part(backend, start, end)
+        programs = Programs(self.task.analysed, values).without_rounding()[0]
         found = engine.follow(backend, programs.values, self._start(backend, part))
         return self.keep(part, found, programs) | ~self.task.is_solved[part]
 
     def solve_alone(self, index: int, seconds: float) -> StopReason | None:
-        program, part = (
-            program_of(given_at(self.task.analysed, self.task.source, index)),
-            slice(index, index + 1),
-        )
+        given = without_rounding(given_at(self.task.analysed, self.task.source, index))[0]
+        program, part = program_of(given), slice(index, index + 1)
         backend = CPU if self.engine else self.backend  # A small problem by itself is for the CPU.
         with backend.active():
             self.keep(part, follow(backend, program, self._start(CPU, part)), program)

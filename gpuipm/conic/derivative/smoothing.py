@@ -66,7 +66,7 @@ class _Points(Following):
         largest = errors.largest.reshape(-1, 3)
         last = centrality_errors(program, x, z, mu) if mu else largest[:, 2]
         passes = is_finite & (xp.maximum(largest[:, :2].max(axis=1), last) <= self._tol)
-        passes &= report.decrement <= _SETTLED if mu else ~errors.is_excused
+        passes &= report.decrement <= _SETTLED if mu else ~errors.are_doubtful
         self._is_tried[part], self._has_passed[part] = True, to_host(passes)
         passes, new = self._home.put(passes), {"x": x, "z": z, "s": errors.s, "errors": largest}
         new |= {"objective": errors.objective, "dual_objective": errors.dual_objective}

@@ -21,6 +21,7 @@ from gpuipm.sdp.result import SDPStatus
 
 NEAR_OPTIMAL_TOL = 1e-4
 #: A ray with error e shows that any feasible point is 1 / e times larger than the data suggest.
+#: That is no proof, but one with this error is worth making exact.
 RAY_TOL = 1e-8
 _EPSILON = 2.0**-52
 
@@ -156,6 +157,16 @@ class Checker:
             return None
         ray = Solution(xp.zeros(len(S)), xp.zeros(len(s)), y, S, s)
         return self._proof(ray, SDPStatus.PRIMAL_INFEASIBLE, -math.inf)
+
+    def is_exact_y_ray(self, ray: Solution, leeway: float) -> bool:
+        """Whether a ray from `y_ray` is definite beyond rounding, and survives this leeway."""
+        problem, xp, y = self._problem, self._xp, abs(ray.y)
+        if self._cliques or len(problem.columns):
+            return False
+        margin = ROUNDING * dot(y, self._scales.rows)
+        exposure = dot(y, 1 + abs(problem.b)) + float(abs(ray.S).sum())
+        is_definite = not largest(self._shortfalls(ray.S, xp.zeros(0), dual=True, margin=margin))
+        return is_definite and leeway * exposure < 1
 
     def X_ray(self, point: Solution, tol: float = RAY_TOL) -> Verdict | None:
         """Accept X in the cones if <C, X> > 0 and A(X) = 0: then no y is feasible."""

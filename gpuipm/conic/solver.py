@@ -22,6 +22,7 @@ from gpuipm.conic.derivative.following import Task
 from gpuipm.conic.problem import ConeProgram, given_of, parts_of, read_only_copy
 from gpuipm.conic.result import ConeBatchResult, ConeGradient, ConeResult, Origin
 from gpuipm.conic.solve import Solve, options_of
+from gpuipm.engine.path import EXACT
 from gpuipm.engine.run import Start
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_numbers
@@ -108,7 +109,7 @@ class ConeSolver(Stored):
             many = result if source.is_batch else ConeBatchResult.of_one(result)
             limit = np.inf if options.time_limit is None else options.time_limit
             seconds = max(0.0, limit - (time.perf_counter() - began))
-            start = Start(many.x, many.z, many.s, mu, smoothing.AIM, None)
+            start = Start(many.x, many.z, many.s, mu, self._aim(mu, smoothing.AIM), None)
             task = Task(self._analysed, source, start, are_solved(many))
             many = smoothing.smoothed(task, many, options, seconds)
             result = many if source.is_batch else replace(many[0], history=result.history)
@@ -164,12 +165,18 @@ class ConeSolver(Stored):
             _rows_like(getattr(many, name), own, name, is_batch)
             for name, own in zip("xz", loss, strict=True)
         )
-        start = Start(many.x, many.z, many.s, origin.smoothing, gradient.AIM, (dx, dz))
+        aim = self._aim(origin.smoothing, gradient.AIM)
+        start = Start(many.x, many.z, many.s, origin.smoothing, aim, (dx, dz))
         task = Task(
             self._analysed, Arrays(self._values, origin.values, home), start, are_solved(many)
         )
         found = gradient.gradient_of(task, origin.varying, origin.backend)
         return found if is_batch else replace(found, status=found.status[0])
+
+    def _aim(self, mu: float, otherwise: float) -> float:
+        """The solution of a linear or quadratic program can be had to rounding."""
+        layout = self._analysed.layout
+        return otherwise if mu or layout.rows["nonnegative"].stop < layout.count else EXACT
 
     @cached_property
     def _checksum(self) -> int:

@@ -138,7 +138,7 @@ class Data(Record):
         self.offset.set(given.offset[0])
         self._find_floors()
         self._equilibrate()
-        self._leave_out_huge_bounds()
+        self._leave_out_huge_bounds(near[0] if near else None)
         self._choose_sizes()
         if near:
             self._fit_sizes(*near)
@@ -194,9 +194,12 @@ class Data(Record):
             for i in span(first, last):
                 self.row_units[i] = unit
 
-    def _leave_out_huge_bounds(self) -> None:
+    def _leave_out_huge_bounds(self, x: Rows | None) -> None:
         """Such a row gets the unit zero, and becomes 0 <= 1. The certificate still checks it."""
         forced = Most(1.0)
+        if x is not None:
+            for j in together(self.n):
+                forced.add(abs(x[j]) / self.column_units[j])
         for i in together(self.last_bound):
             scaled = self.b[i] * self.row_units[i]
             forced.add(where(i < self.first_bound, abs(scaled), -scaled))
@@ -222,6 +225,10 @@ class Data(Record):
             _typical(self.n, lambda j: columns[j] * self.q[j] / unit),
         )
         self._set_sizes(primal, unit * primal * _or_one(dual))
+
+    def curvature(self) -> Real:
+        """The size of P's diagonal, once the data is loaded; or zero."""
+        return _typical(self.n, self._diagonal)
 
     def _set_sizes(self, size: Real, cost_unit: Real) -> None:
         self.cost_unit.set(cost_unit)

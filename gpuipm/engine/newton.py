@@ -138,22 +138,20 @@ class Newton(Record):
         self.factorize(data, point, unit)
         self.take_residuals(data, residuals)
 
-    def factorize(self, data: Data, point: Point, unit: Any) -> None:
+    def factorize(self, data: Data, point: Point, unit: Any, strength: float = _STRENGTH) -> None:
         """Build the matrix at a point where z is about `unit` times s, and factorise it."""
         matrix, n, m = self.factor.U, data.n, data.m
         fill(self.factor.entries, matrix, 0.0)
         fill(m, self.zeros, 0.0)
         for k in together(self.P_count):
             matrix[self.P_places[k]] = data.P.values[self.P_entries[k]]
-        with when(
-            data.kept
-        ):  # Otherwise every pivot has one sign, and rho would only cost accuracy.
+        with when(data.kept):  # Otherwise every pivot has one sign, and rho only costs accuracy.
             for j in together(n):
-                matrix[self.diagonal[j]] += _STRENGTH * unit
+                matrix[self.diagonal[j]] += strength * unit
         for k in together(data.A.starts[data.kept]):
             matrix[self.A_places[k]] = data.A.values[k]
         for cone in self.cones:
-            cone.scale(data, point, _STRENGTH / unit, matrix)
+            cone.scale(data, point, strength / unit, matrix)
         self.factor.factorize()
 
     def take_residuals(self, data: Data, residuals: Vector) -> None:
@@ -205,6 +203,7 @@ class Newton(Record):
         weights: Vector,
         allowed: Real,
         out: Vector,
+        rounds: int = _MOST_REFINEMENTS,
     ) -> Real:
         """Until each equation's error, times its entry of `weights`, is at most `allowed`.
 
@@ -212,7 +211,7 @@ class Newton(Record):
         """
         n, errors, (dx, dz, ds), last = data.n, self.errors, data.point(out), Variable(0.0)
         fill(data.m - data.kept, errors[n + data.kept :], 0.0)
-        for _ in span(_MOST_REFINEMENTS):
+        for _ in span(rounds):
             worst = Most(0.0)
             for j in together(n):
                 errors[j] = error = (

@@ -29,7 +29,7 @@ from gpuipm.backend.teams import (
     when,
     where,
 )  # fmt: skip
-from gpuipm.engine.cones.central import LINEAR_MU, least_mu
+from gpuipm.engine.cones.central import LINEAR_MU, LINEAR_NEAR, least_mu
 from gpuipm.engine.data import Given
 from gpuipm.engine.method import Plan
 
@@ -37,8 +37,25 @@ from gpuipm.engine.method import Plan
 MOST_STEPS, PATIENCE = 100, 3
 #: A step with smoothing is cut to this decrement, which is its length in the barrier's norm.
 _LONGEST = 1.5
+#: Within this decrement, Newton's method converges quickly.
+SETTLED = 0.3
+#: The regularisation. Rounding in the factor grows as one over its square, so it is stronger than
+#: a solve's; and it is refined away in at most so many rounds.
+STRENGTH, REFINEMENTS = 3e-7, 12
 #: The adjoint is refined to this share of its right-hand side; and a step to this of the error.
 ADJOINT_AIM, STEP_AIM = 1e-7, 1e-5
+#: With linear cones alone a step can be exact. It aims for this, and the adjoint for the second.
+EXACT, EXACT_ADJOINT = 4e-15, 1e-10
+#: With a larger error than this, such steps have gone round in circles.
+NEARLY_EXACT = 1e-12
+#: A larger error leaves it uncertain where the point is.
+_UNCERTAIN = 1e-6
+#: The step that would come next is found to this share, which tells how far the point is off.
+DRIFT_AIM = 1e-2
+#: An entry that a gradient depends on smoothly may be off by this.
+_MOST_DRIFT = 1e-5
+#: No smaller curvature sets the ratio of z to s.
+_LEAST_CURVATURE = 1e-10
 #: Likewise the probe. A singular matrix leaves about one over the root of its order.
 PROBE_AIM, PROBE_SIZE = 1e-4, 5003
 
@@ -56,11 +73,35 @@ class Report(NamedTuple):
     adjoint_error: Any
     adjoint_size: Any
     probe_size: Any
+    #: Below one if the next step would change no gradient.
+    drift: Any
+
+    @property
+    def is_settled(self) -> Any:
+        """Whether the point is good enough to tell a kink from a smooth place."""
+        return (self.error <= _UNCERTAIN) & (self.drift < 1)
 
 
 def step_length(xp: Any, decrement: Any, smoothing: Any) -> Any:
     """With no smoothing the solution is near, and each step is whole."""
     return xp.where((smoothing > 0) & (decrement > _LONGEST), _LONGEST / decrement, 1.0)
+
+
+def is_idle(decrement: Any, smoothing: Any, has_halved: Any) -> Any:
+    """Whether a step counts against `PATIENCE`. On the way to a path, the error may even rise."""
+    return (1 - has_halved) * (1 - (smoothing > 0) * (decrement > SETTLED))
+
+
+def ratio_for(xp: Any, curvature: Any) -> Any:
+    """That of a change in z to one in s, where the cones are linear. Large multipliers hide it."""
+    return xp.where(curvature > 0, xp.minimum(xp.maximum(curvature, _LEAST_CURVATURE), 1.0), 1.0)
+
+
+def drift_of(change: Any, distance: Any = None) -> Any:
+    """For a change in x or in z - s. An inequality need only keep its `distance` from the kink."""
+    return abs(change) / (
+        _MOST_DRIFT if distance is None else SETTLED * abs(distance) + LINEAR_NEAR
+    )
 
 
 def probe(k: Any) -> Any:
@@ -77,6 +118,8 @@ class _Path:
         self.direction, self.residuals, self.weights = own.direction, own.residuals, own.weights
         #: Each cone's mu, at its first row.
         self.mus = own.target
+        #: That of z to s.
+        self.ratio = own.kappa
 
     @subroutine
     def split(self, smoothing: Real) -> tuple[Real, Real]:
@@ -114,7 +157,7 @@ class _Path:
     @subroutine
     def factorize(self) -> None:
         """At the point."""
-        self.newton.factorize(self.data, self.data.point(self.point), 1.0)
+        self.newton.factorize(self.data, self.data.point(self.point), self.ratio.value, STRENGTH)
 
     @subroutine
     def solve(self, allowed: Any) -> tuple[Real, Real]:
@@ -122,9 +165,12 @@ class _Path:
         data, size = self.data, Most(0.0)
         self.newton.take_residuals(data, self.residuals)
         self.newton.solve(data, self.residuals, 1.0, self.newton.zeros, self.direction)
-        error = self.newton.refine(data, self.residuals, 1.0, self.weights, allowed, self.direction)
+        error = self.newton.refine(
+            data, self.residuals, 1.0, self.weights, allowed, self.direction, REFINEMENTS
+        )
         for k in together(data.n + data.m):
-            size.add(where(abs(self.direction[k]) < math.inf, abs(self.direction[k]), math.inf))
+            own = abs(self.direction[k]) / where(k < data.n, 1.0, self.ratio.value)
+            size.add(where(own < math.inf, own, math.inf))
         return error, size.value
 
     def decrement(self) -> Real:
@@ -139,22 +185,16 @@ class _Path:
 
     def settle(self, smoothing: Real, aim: Real) -> list[Real]:
         """Leaves the best point, and returns the first four fields of a `Report`."""
-        length, (error, clearance) = (
-            self.data.n + 2 * self.data.m,
-            map(Variable, self.split(smoothing)),
-        )
-        least, steps, idle, last = (
-            Variable(error.value),
-            Variable(0.0),
-            Variable(0.0),
-            Variable(0.0),
-        )
+        error, clearance = map(Variable, self.split(smoothing))
+        least, steps, idle, last = map(Variable, (error.value, 0.0, 0.0, 0.0))
+        length = self.data.n + 2 * self.data.m
         for k in together(length):
             self.best[k] = self.point[k]
         for _ in span(MOST_STEPS):
             leave_unless(is_open := (least.value > aim) & (idle.value < PATIENCE))
             self.factorize()
-            self.solve(where(is_open, STEP_AIM * error.value, math.inf))
+            allowed = where(aim > EXACT, STEP_AIM * error.value, EXACT / 4)
+            self.solve(where(is_open, allowed, math.inf))
             step = step_length(teams, decrement := self.decrement(), smoothing)
             for k in together(length):
                 self.point[k] += step * self.direction[k]
@@ -163,7 +203,7 @@ class _Path:
             is_better = is_open & (error.value < least.value)
             for k in together(length):
                 self.best[k] = where(is_better, self.point[k], self.best[k])
-            idle.set(idle.value + (step >= 1) * (1 - (error.value < least.value / 2)))
+            idle.set(idle.value + is_idle(decrement, smoothing, error.value < least.value / 2))
             least.set(where(is_better, error.value, least.value))
             clearance.set(where(is_better, found[1], clearance.value))
             last.set(where(is_open, decrement, last.value))
@@ -172,22 +212,36 @@ class _Path:
             self.point[k] = self.best[k]
         return [own.value for own in (steps, least, last, clearance)]
 
-    def adjoint(self, dx: Rows, dz: Rows, u: Rows, w: Rows) -> list[Real]:
-        """Writes u and w, and returns the rest of a `Report`."""
+    def drift(self, error: Real) -> Real:
+        """That of the step for the point's own residuals."""
+        data, point, top = self.data, self.data.point(self.point), Most(0.0)
+        self._measure()
+        self.solve(DRIFT_AIM * error)
+        dx, dz, ds = data.point(self.direction)
+        for j in together(data.n):
+            top.add(drift_of(dx[j]))
+        for i in together(data.first_bound, data.last_bound):
+            top.add(drift_of(dz[i] - ds[i], point.z[i] - point.s[i]))
+        for i in together(data.last_bound, data.m):
+            top.add(drift_of(dz[i] - ds[i]))
+        return top.value
+
+    def adjoint(self, dx: Rows, dz: Rows, u: Rows, w: Rows, aim: Real) -> list[Real]:
+        """Writes u and w, and returns the next three fields of a `Report`."""
         data, n, top, unit = self.data, self.data.n, Most(1e-300), self.data.cost_unit.value
-        self.factorize()
         for k in together(n + data.m):
-            self.residuals[k], self.weights[k] = teams.real(probe(k)) / PROBE_SIZE, 1.0
+            self.weights[k] = 1 / (size := where(k < n, self.ratio.value, 1.0))
+            self.residuals[k] = size * teams.real(probe(k)) / PROBE_SIZE
         missed, probe_size = self.solve(PROBE_AIM)
         for j in together(n):
             self.residuals[j] = value = data.column_units[j] * dx[j]
-            top.add(abs(value))
+            top.add(abs(value) * self.weights[j])
         for i in together(data.m):
             self.residuals[n + i] = value = unit * data.row_units[i] * dz[i]
             top.add(abs(value))
         for k in together(n + data.m):
             self.residuals[k] /= top.value
-        error, size = self.solve(ADJOINT_AIM)
+        error, size = self.solve(where(aim > EXACT, ADJOINT_AIM, EXACT_ADJOINT))
         for j in together(n):
             u[j] = top.value * data.column_units[j] * self.direction[j] / unit
         for i in together(data.m):
@@ -203,7 +257,7 @@ def follow(
 ) -> None:  # fmt: skip
     """Move to the path, to within an error of `aim`. If it `has_loss`, find the adjoint too.
 
-    A problem whose x is NaN takes no step.
+    An aim of `EXACT` is only for linear cones. A problem whose x is NaN takes no step.
     """
     path, data = _Path(plan), plan.iterate.data
     point, units = data.point(path.point), data.row_units
@@ -214,13 +268,16 @@ def follow(
     for i in together(data.m):
         point.z[i] = where(units[i], z[i] / (unit * units[i]), 0.0)
         point.s[i] = where(units[i], s[i] * units[i], 1.0)
-    _write(report, 0, path.settle(smoothing / unit, aim))
+    path.ratio.set(where(aim > EXACT, 1.0, ratio_for(teams, data.curvature())))
+    _write(report, 0, settled := path.settle(smoothing / unit, aim))
     for j in together(data.n):
         new_x[j] = data.column_units[j] * point.x[j]
     for i in together(data.m):
         new_z[i] = where(units[i], unit * units[i] * point.z[i], smoothing / s[i])
     with when(has_loss):
-        _write(report, 4, path.adjoint(dx, dz, u, w))
+        path.factorize()
+        drift = path.drift(settled[1])
+        _write(report, 4, [*path.adjoint(dx, dz, u, w, aim), drift])
 
 
 def _write(report: Rows, first: int, values: list[Real]) -> None:

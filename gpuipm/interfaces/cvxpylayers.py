@@ -15,7 +15,7 @@ from gpuipm.conic.solver import are_solved, smoothing_and_options
 from gpuipm.errors import require
 from gpuipm.inputs import as_numbers
 from gpuipm.interfaces.dpp.layers import LayerProgram
-from gpuipm.interfaces.options import under_our_names
+from gpuipm.interfaces.options import foreign_options, under_our_names
 from gpuipm.options import check_choice
 from gpuipm.progress import StopReason
 from gpuipm.sdp.result import SDPStatus
@@ -55,6 +55,7 @@ class GPUIPM(SolverInterface):  # type: ignore[misc]
         on_failure: For a problem that is infeasible, unbounded or not solved: "raise" a CVXPY
             `SolverError` that names it, or "mask" it, with outputs and gradients of zero.
         options: Those of `gpuipm.ConeSolver`. Here `smoothing` is zero unless it is given.
+            Other solvers' tuning options are ignored, with one warning.
 
     Attributes:
         status: After a forward pass, each problem's status, as `ConeSolver.solve` gives it.
@@ -67,6 +68,7 @@ class GPUIPM(SolverInterface):  # type: ignore[misc]
     def __init__(self, *, on_failure: str = "raise", **options: Any) -> None:
         _modelling.register()  # The layer asks CVXPY for its solver's standard form by name.
         self._options: dict[str, Any] = {"on_failure": on_failure, "smoothing": 0.0} | options
+        self._passed_over: set[str] = set()
         self._chosen({})
         #: For each layer that uses this solver: CVXPY's account of its cones, and its program.
         self._programs: list[tuple[Any, LayerProgram]] = []
@@ -81,7 +83,15 @@ class GPUIPM(SolverInterface):  # type: ignore[misc]
         }
         options = dict(self._options) | own
         on_failure, smoothing = options.pop("on_failure"), options.pop("smoothing")
-        options = under_our_names(options) | under_our_names(others) | {"smoothing": smoothing}
+        if passed := (foreign_options(options) | foreign_options(others)) - self._passed_over:
+            self._passed_over |= passed
+            names = ", ".join(sorted(passed))
+            warnings.warn(f"GPUIPM ignores these options of other solvers: {names}", stacklevel=3)
+        first, second = (
+            under_our_names({name: own[name] for name in own.keys() - self._passed_over})
+            for own in (options, others)
+        )
+        options = first | second | {"smoothing": smoothing}
         check_choice("on_failure", on_failure, ("raise", "mask"))
         smoothing_and_options(options)
         return on_failure, options
@@ -113,16 +123,18 @@ class GPUIPM(SolverInterface):  # type: ignore[misc]
 
     @on_the_datas_device
     def derivative_numpy_batch(self, dprimal: Any, ddual: Any, saved_state: _Saved) -> Any:
-        program, loss = (
-            saved_state.program,
-            (as_numbers(own, "a gradient") for own in (dprimal, ddual)),
-        )
+        program = saved_state.program
+        loss = (as_numbers(own, "a gradient") for own in (dprimal, ddual))
         found = program.gradient(saved_state.result, *loss)
         self.gradient_status = found.status
         _warn_of(
             found.status == "undefined",
             "there is no finite gradient, so zero is used. The loss is not finite, or depends on "
             "a part of the solution that is not unique or nearly so, which `smoothing` may cure",
+        )
+        is_lost = (found.status == "unsolved") & are_solved(saved_state.result)
+        _warn_of(
+            is_lost, "the solution is too rough to differentiate, so a gradient of zero is used"
         )
         P, q, A = program.in_given_arrays(found)
         return P if saved_state.has_P else None, q, A

@@ -1,5 +1,6 @@
 """A modelling tool's options, as those of a solve."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,20 @@ _ALIASES = {
     "max_iterations": "max_iter max_iters maxiters",
     "time_limit": "time_limit_secs",
 }
+#: Options that tune the methods of SCS, diffcp, ECOS, Clarabel, OSQP and Moreau. They are listed,
+#: so that a misspelling of one of ours is still an error.
+_FOREIGN = re.compile(
+    r"alpha|scale|rho|rho_x|sigma|normalize|use_indirect|linear_solver|gpu|mkl|warm_starts?|mode|"
+    r"solve_method|derivative_method|raise_on_error|device|solver|algorithm|scaling|max_threads|"
+    r"check_termination|max_step_fraction|ipm_settings|tol_ktratio|eps_\w*inf\w*|\w+_inacc|"
+    r"(acceleration_|adaptive_|n_jobs|polish|equilibrate_|iterative_refinement_|reduced_tol_|"
+    r"tol_infeas_|direct_|presolve_|chordal_|static_regular|dynamic_regular)\w*"
+)
+
+
+def foreign_options(given: Mapping[str, Any]) -> set[str]:
+    """The names that only tune another solver's method."""
+    return {name for name in given if _FOREIGN.fullmatch(name)}
 
 
 def under_our_names(given: Mapping[str, Any]) -> dict[str, Any]:

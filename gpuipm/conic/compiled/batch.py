@@ -11,6 +11,7 @@ from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.conic.call import Call
 from gpuipm.conic.certificate.points import solution_errors
 from gpuipm.conic.certificate.rounding import misses_rounding, warn_of_rounding
+from gpuipm.conic.compiled.consistency import consistent
 from gpuipm.conic.compiled.programs import Analysed, Programs
 from gpuipm.conic.compiled.single import aims_for, ray_of
 from gpuipm.conic.compiled.values import Source, are_usable, checked_single
@@ -85,16 +86,12 @@ class _ConeBatch(Batch):
         return entries + _COPIES_OF_VECTORS * sum(A.shape) + self._source.numbers_each
 
     def solve_chunk(self, engine: Engine, start: int, end: int) -> Array:
-        backend, options, values = (
-            self.backend,
-            self._options,
-            self._source.part(self.backend, start, end),
-        )
+        backend, options = self.backend, self._options
+        values = self._source.part(backend, start, end)
         programs, rounding = (whole := Programs(self._analysed, values)).without_rounding()
         steps = MOST_STEPS if options.max_iterations is None else options.max_iterations
-        found = engine.solve(
-            backend, end - start, programs.values, aims_for(options, is_repeated=True), steps
-        )
+        moved, aims = consistent(programs, options.tol), aims_for(options, is_repeated=True)
+        found = engine.solve(backend, end - start, moved, aims, steps)
         is_usable = are_usable(self._analysed, values, self._source)
         is_usable = is_usable & backend.xp.isfinite(found.x.sum(axis=1) + found.z.sum(axis=1))
         x, z = (backend.xp.where(is_usable[:, None], own, 0.0) for own in (found.x, found.z))
@@ -137,10 +134,8 @@ class _ConeBatch(Batch):
         for name, array in self._arrays.items():
             array[index] = self._home.put(np.asarray(getattr(result, name)))
         names = "stop_reason", "diagnosis", "method", "backend"
-        self._status[index], self._notes[index] = (
-            result.status,
-            {n: getattr(result, n) for n in names},
-        )
+        self._status[index] = result.status
+        self._notes[index] = {name: getattr(result, name) for name in names}
         return result.stop_reason
 
     def result(self, reason: StopReason) -> ConeBatchResult:

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuipm.backend import CPU, Array, Backend
+from gpuipm.backend.arrays import to_host
 from gpuipm.backend.costs import Work
 from gpuipm.backend.selection import Choice, choose_backend
+from gpuipm.conic.certificate.leeway import SINGLE
+from gpuipm.conic.compiled.consistency import consistent
 from gpuipm.conic.compiled.programs import Analysed, Programs
 from gpuipm.conic.compiled.values import Source, given_at
 from gpuipm.conic.derivative.large.path import follow
 from gpuipm.conic.problem import program_of, without_rounding
 from gpuipm.engine.batches import Batch, batch_work
+from gpuipm.engine.path import EXACT, NEARLY_EXACT, Report
 from gpuipm.engine.run import Engine, Followed, Start
 from gpuipm.progress import StopReason
 
@@ -79,8 +83,11 @@ class Following(Batch):
         backend, part = self.backend, slice(start, end)
         values = self.task.source.part(backend, start, end)
         programs = Programs(self.task.analysed, values).without_rounding()[0]
-        found = engine.follow(backend, programs.values, self._start(backend, part))
-        return self.keep(part, found, programs) | ~self.task.is_solved[part]
+        found = engine.follow(backend, consistent(programs, SINGLE), self._start(backend, part))
+        is_good = self.keep(part, found, programs)
+        if self.task.start.aim <= EXACT:
+            is_good = is_good & to_host(Report(*found.report.T).error <= NEARLY_EXACT)
+        return is_good | ~self.task.is_solved[part]
 
     def solve_alone(self, index: int, seconds: float) -> StopReason | None:
         given = without_rounding(given_at(self.task.analysed, self.task.source, index))[0]

@@ -10,13 +10,12 @@ from gpuipm.backend.selection import home_of, run_on
 from gpuipm.conic.compiled.programs import Places
 from gpuipm.conic.derivative.following import Following, Task
 from gpuipm.conic.result import ConeGradient
-from gpuipm.engine.path import Report
+from gpuipm.engine.path import ADJOINT_AIM, EXACT, EXACT_ADJOINT, Report
 from gpuipm.engine.run import Followed
 from gpuipm.progress import Monitor, StopReason
 
-#: The error that the point is brought to. Above the second it cannot be told from a kink, and above
-#: the third it is no solution of these data.
-AIM, _UNCERTAIN, _NO_SOLUTION = 1e-7, 1e-6, 1e-2
+#: The error that the point is brought to. Above the second it is no solution of these data.
+AIM, _NO_SOLUTION = 1e-7, 1e-2
 #: The matrix counts as singular if it magnifies an arbitrary vector by this much.
 _SINGULAR = 1e6
 #: The adjoint does not exist if it leaves this residual, or has this size.
@@ -61,14 +60,15 @@ class _Adjoints(Following):
         for whole, own in zip(self.found, found, strict=True):
             whole[part] = self._home.put(own)
         report = Report(*to_host(found.report).T)
-        return (report.error <= _UNCERTAIN) & (report.adjoint_error <= _UNCERTAIN)
+        aim = ADJOINT_AIM if self.task.start.aim > EXACT else EXACT_ADJOINT
+        return report.is_settled & (report.adjoint_error <= 10 * aim)
 
 
 def _statuses(task: Task, report: Report) -> Array:
     """Each test fails on a NaN."""
     status = np.full(len(report.error), "kink", object)
     is_regular = (report.clearance >= 1) & (report.probe_size <= _SINGULAR)
-    is_smooth = (report.error <= _UNCERTAIN) & (is_regular | bool(task.start.smoothing))
+    is_smooth = report.is_settled & (is_regular | bool(task.start.smoothing))
     status[is_smooth] = "differentiable"
     status[~((report.adjoint_error <= _MISSED) & (report.adjoint_size <= _UNBOUNDED))] = "undefined"
     status[~(task.is_solved & (report.error <= _NO_SOLUTION))] = "unsolved"

@@ -12,7 +12,7 @@ from gpuipm.backend.selection import home_of, run_on
 from gpuipm.conic.certificate.points import centrality_errors, solution_errors
 from gpuipm.conic.derivative.following import Following, Task
 from gpuipm.conic.result import ConeBatchResult
-from gpuipm.engine.path import Report
+from gpuipm.engine.path import SETTLED, Report
 from gpuipm.engine.run import Followed
 from gpuipm.progress import Monitor, StopReason
 from gpuipm.sdp.options import Options
@@ -20,9 +20,6 @@ from gpuipm.sdp.result import SDPStatus
 
 #: The error that the point is brought to.
 AIM = 1e-12
-#: Newton's method has converged only if its last step's decrement was below this. Where there is
-#: no path, the residuals still fall, but by steps whose decrement is one.
-_SETTLED = 0.3
 _NO_PATH = (
     "The problem has a solution, but no point of the central path was found. There is one only if "
     "some x meets every inequality strictly, and no variable can grow without end at no cost."
@@ -66,7 +63,8 @@ class _Points(Following):
         largest = errors.largest.reshape(-1, 3)
         last = centrality_errors(program, x, z, mu) if mu else largest[:, 2]
         passes = is_finite & (xp.maximum(largest[:, :2].max(axis=1), last) <= self._tol)
-        passes &= report.decrement <= _SETTLED if mu else ~errors.are_doubtful
+        # Where there is no path, the residuals still fall, but by steps whose decrement is one.
+        passes &= report.decrement <= SETTLED if mu else ~errors.are_doubtful
         self._is_tried[part], self._has_passed[part] = True, to_host(passes)
         passes, new = self._home.put(passes), {"x": x, "z": z, "s": errors.s, "errors": largest}
         new |= {"objective": errors.objective, "dual_objective": errors.dual_objective}

@@ -5,7 +5,7 @@ import numpy as np
 from gpuipm.backend import teams
 from gpuipm.backend.teams import Int, Least, Most, Real, Table, Vector, Workspace, together
 from gpuipm.engine.cones.base import Cone, Layout
-from gpuipm.engine.cones.central import clearance, positive_root
+from gpuipm.engine.cones.central import LINEAR_NEAR, clearance, positive_root
 from gpuipm.engine.data import Data
 from gpuipm.engine.pattern import Pattern
 from gpuipm.engine.vectors import Point, fill
@@ -51,7 +51,7 @@ class Linear(Cone):
         for i in together(self.equalities, self.rows):
             v = point.z[i] - point.s[i]
             point.z[i], point.s[i] = (positive_root(teams, own, mus[i]) for own in (v, -v))
-            least.add(clearance(teams, point.z[i], mus[i]))
+            least.add(clearance(teams, point.z[i], mus[i], LINEAR_NEAR))
         fill(self.equalities, self.ratios, 0.0)
         fill(self.equalities, point.s, 0.0)
         return least.value

@@ -20,6 +20,7 @@ from gpuipm.engine.cones.barrier import Triple, dot
 from gpuipm.engine.cones.central import (
     BISECTIONS,
     LEAST_RATIO,
+    LINEAR_NEAR,
     MOST_RATIO,
     clearance,
     positive_root,
@@ -64,7 +65,7 @@ class Inequalities(Group):
         z[rows] = positive_root(self._xp, v[rows], mus[rows])
         s[rows] = mus[rows] / z[rows]
         self.entries = -s[rows] / z[rows]
-        return clearance(self._xp, z[rows], mus[rows]).min()
+        return clearance(self._xp, z[rows], mus[rows], LINEAR_NEAR).min()
 
 
 class SecondOrder(Group):

@@ -23,11 +23,10 @@ from gpuipm.backend.structures import Csr
 from gpuipm.conic.derivative.large.cones import Group, LargeMatrices
 from gpuipm.conic.derivative.large.gmres import gmres
 from gpuipm.conic.program import Program
-from gpuipm.engine.path import PROBE_SIZE, probe
+from gpuipm.engine.path import PROBE_SIZE, REFINEMENTS, STRENGTH, probe
 
-#: As in the engine: the regularisation, and the shares for a pivot that is lost to rounding.
-_STRENGTH, _LOST_PIVOT, _NEW_PIVOT = 1e-8, 1e-15, 1e-11
-_MOST_REFINEMENTS = 4
+#: As in the engine: the shares for a pivot that is lost to rounding.
+_LOST_PIVOT, _NEW_PIVOT = 1e-15, 1e-11
 #: tau is kept this far from -1 and 1, where the preconditioner has no inverse.
 _TAU_MARGIN = 1e-3
 
@@ -60,10 +59,7 @@ class Equations:
         plan, own = symbolic.supernodes(tree, signs), np.arange(size)
         places = symbolic.Positions(plan)
         self._plan, self._places = backend.put(plan), backend.put(places(first, second))
-        self._diagonal, self._shifts = (
-            backend.put(places(own, own)),
-            backend.put(_STRENGTH * signs),
-        )
+        self._diagonal, self._shifts = backend.put(places(own, own)), backend.put(STRENGTH * signs)
 
         self._large = [group for group in groups if isinstance(group, LargeMatrices)]
         self._large_rows = backend.put(
@@ -73,14 +69,16 @@ class Equations:
         #: A right-hand side with no pattern.
         self.probe = backend.put(probe(own[: n + m]) / PROBE_SIZE)
 
-    def factorize(self) -> None:
-        """At the cones' last split."""
+    def factorize(self, tilt: float = 1.0) -> None:
+        """At the cones' last split. x is regularised `tilt` times more, and z as much less."""
         backend, xp = self._backend, self._backend.xp
         entries = xp.concatenate([self._fixed, *(group.entries for group in self._groups)])
         self._matrix = Csr(*self._pattern, entries[self._sources])
         self._factor = xp.zeros(self._plan.size)
         self._factor[self._places] = entries
-        self._factor[self._diagonal] += self._shifts
+        self._factor[self._diagonal] += xp.where(
+            self._shifts > 0, self._shifts * tilt, self._shifts / tilt
+        )
         backend.sparse_factorize(self._plan, self._factor, _LOST_PIVOT, _NEW_PIVOT)
         if self._large:
             self._gamma = -xp.concatenate([group.entries for group in self._large])
@@ -130,7 +128,7 @@ class Equations:
         backend, xp = self._backend, self._backend.xp
         errors, y = xp.zeros(self._matrix.num_rows), xp.zeros(self._matrix.num_rows)
         errors[: self._wanted], size, left, missed = rhs, float(abs(rhs).max()) or 1.0, 1.0, 0.0
-        for _ in range(_MOST_REFINEMENTS):
+        for count in range(REFINEMENTS):
             change = self._inverse(errors)
             if self._large:
                 start = 2 * self._gamma * change[self._large_rows]
@@ -140,8 +138,8 @@ class Equations:
                 change = self._inverse(errors)
             y += change
             errors -= backend.sparse_matmul(self._matrix, change)
-            left = float(abs(errors).max()) / size
-            if not left > max(share, 10 * missed):
+            left, before = float(abs(errors).max()) / size, left
+            if not max(share, 10 * missed) < left < (before if count else math.inf) / 2:
                 break
         error = max(left, missed)
         return y[: self._wanted], error if error < math.inf else math.inf

@@ -19,11 +19,18 @@ from gpuipm.engine.cones.central import LINEAR_MU, least_mu
 from gpuipm.engine.data import size_in
 from gpuipm.engine.path import (
     ADJOINT_AIM,
+    DRIFT_AIM,
+    EXACT,
+    EXACT_ADJOINT,
     MOST_STEPS,
+    NEARLY_EXACT,
     PATIENCE,
     PROBE_AIM,
     STEP_AIM,
     Report,
+    drift_of,
+    is_idle,
+    ratio_for,
     step_length,
 )
 from gpuipm.engine.run import Followed, Start
@@ -32,6 +39,10 @@ from gpuipm.engine.run import Followed, Start
 _HUGE = 1e7
 #: Digits are dear with GMRES. So a step aims only this far beyond the error that is wanted.
 _SPARE = 0.1
+#: Where the central path is taken up again, and the factor by which mu falls after a whole step.
+_FIRST_MU, _MU_FALL = 1e-10, 30.0
+#: On that path, constraints that nearly clash must move their multipliers freely.
+_TILT = 1e4
 
 
 @np.errstate(all="ignore")
@@ -41,7 +52,11 @@ def follow(backend: Backend, program: Program, start: Start) -> Followed:
     is_out, mus = units.is_left_out, start.smoothing / (units.z * units.s)[program.layout.starts]
     path = _Path(backend, units.program, backend.put(mus) if start.smoothing else None)
     scaled = x / units.x, np.where(is_out, 0.0, z / units.z), np.where(is_out, 1.0, s / units.s)
-    report = path.settle(tuple(map(backend.put, scaled)), start.aim)
+    first = tuple(map(backend.put, scaled))
+    if start.aim > EXACT:
+        report = path.settle(first, start.aim)
+    else:
+        report = path.settle_exactly(first, backend.put(units.ratios))
     point = (
         units.x * to_host(path.x),
         np.where(is_out, start.smoothing / s, units.z * to_host(path.z)),
@@ -49,7 +64,7 @@ def follow(backend: Backend, program: Program, start: Start) -> Followed:
     adjoint = np.zeros(0), np.zeros(0)
     if start.loss:
         rhs = np.append(units.x * start.loss[0][0], units.z * ~is_out * start.loss[1][0])
-        y, report = path.adjoint(backend.put(rhs), report)
+        y, report = path.adjoint(backend.put(rhs), report, start.aim)
         adjoint = y[: len(x)] / units.q, y[len(x) :] / units.s * ~is_out
     return Followed(*(np.array(own, float)[None] for own in (*point, *adjoint, report)))
 
@@ -72,6 +87,9 @@ class _Units:
             _typical(size_in(np, first.rows, z), rows, count), _typical(own.q, columns, count)
         )
         primal, dual = (np.where(sizes > 0, sizes, 1.0) for sizes in (primal, dual))
+        diagonal = np.zeros(len(x)) if own.P is None or start.aim > EXACT else own.P.diagonal()
+        ratios = ratio_for(np, _typical(diagonal, columns, count) * primal / dual)
+        dual, self.ratios = dual * ratios, ratios[rows]
         self.x, self.q = (
             first.columns * primal[columns],
             dual[columns] / (first.columns * first.weights),
@@ -127,14 +145,13 @@ class _Path:
         error, *clearances = backend.floats((abs(self._residuals) / terms).max(), *clearances)
         return error, min(clearances, default=math.inf)
 
-    def _step(self, share: float) -> tuple[tuple[Array, Array, Array], float]:
+    def _step(self, share: float, tilt: float = 1.0) -> tuple[tuple[Array, Array, Array], float]:
         """The next point, and the decrement."""
-        backend, n, zero = self._backend, self._n, self._layout.cones.zero
-        self._equations.factorize()
-        y = self._equations.solve(self._residuals, share)[0]
-        dx, dz, ds = y[:n], y[n:], (self._residuals - backend.sparse_matmul(self._whole, y))[n:]
-        ds[:zero] = 0.0
+        self._equations.factorize(tilt)
+        dx, dz, ds = self._direction(share)
         squares = abs(self._layout.total(ds * dz)) / self._mus
+        linear = self._layout.rows["nonnegative"]  # There the product would lose it to rounding.
+        squares[linear] = (dz[linear] / self.z[linear]) ** 2
         decrement = math.sqrt(squares.max()) if len(squares) else 0.0
         step = float(step_length(np, np.float64(decrement), self._smoothing))
         return (self.x + step * dx, self.z + step * dz, self.s + step * ds), decrement
@@ -145,23 +162,67 @@ class _Path:
         error = least
         while least > aim and idle < PATIENCE and steps < MOST_STEPS:
             deadline.check()
-            (point, last), steps = self._step(max(STEP_AIM, _SPARE * aim / error)), steps + 1
+            (point, last), steps = (
+                self._step(max(STEP_AIM * (aim > EXACT), _SPARE * aim / error)),
+                steps + 1,
+            )
             if not last < math.inf:
                 break
             error, near = self._split(*point)
-            is_whole = step_length(np, np.float64(last), self._smoothing) == 1
-            idle += bool(is_whole and not error < least / 2)
+            idle += is_idle(last, self._smoothing, error < least / 2)
             if error < least:
                 least, clearance, best = error, near, point
         if point is not best:
             self._split(*best)
-        return Report(steps, least, last, clearance, 0.0, 0.0, 0.0)
+        return Report(steps, least, last, clearance, 0.0, 0.0, 0.0, 0.0)
 
-    def adjoint(self, rhs: Array, report: Report) -> tuple[Array, Report]:
+    def settle_exactly(self, point: tuple[Array, ...], ratios: Array) -> Report:
+        """For linear cones, whose typical z is one over `ratios`.
+
+        Whole steps can go round in circles where large entries have hidden small ones from the
+        solve. Then the central path is taken up where the solve left it, and followed to its end.
+        """
+
+        def rounded(x: Array, z: Array, s: Array) -> tuple[Array, Array, Array]:
+            is_tight = abs(z) * ratios >= s
+            return x, z * is_tight, s * ~is_tight
+
+        report = self.settle(rounded(*point), EXACT)
+        if report.error <= NEARLY_EXACT:
+            return report
+        first, mu, steps, self._smoothing = (self.x, self.z, self.s), _FIRST_MU, 0, True
+        while mu > LINEAR_MU and steps < MOST_STEPS:
+            deadline.check()
+            self._mus = mu / ratios
+            self._split(*point)
+            (point, decrement), steps = self._step(STEP_AIM, _TILT), steps + 1
+            mu /= _MU_FALL if step_length(np, np.float64(decrement), True) == 1 else 1
+        self._smoothing = False
+        again = self.settle(point, EXACT)
+        if not again.error < report.error:
+            self._split(*first)
+            again = report
+        return again._replace(steps=report.steps + steps + again.steps)
+
+    def _direction(self, share: float) -> tuple[Array, Array, Array]:
+        """The step in x, z and s, from the last factor."""
+        y, n = self._equations.solve(self._residuals, share)[0], self._n
+        ds = (self._residuals - self._backend.sparse_matmul(self._whole, y))[n:]
+        ds[: self._layout.cones.zero] = 0.0
+        return y[:n], y[n:], ds
+
+    def _drift(self) -> float:
+        (dx, dz, ds), linear = self._direction(DRIFT_AIM), self._layout.rows["nonnegative"]
+        drifts = drift_of(dx), drift_of((dz - ds)[linear], (self.z - self.s)[linear])
+        return float(
+            self._backend.xp.concatenate([*drifts, drift_of((dz - ds)[linear.stop :])]).max()
+        )
+
+    def adjoint(self, rhs: Array, report: Report, aim: float) -> tuple[Array, Report]:
         """On the host; and the rest of the report."""
         equations = self._equations
         equations.factorize()
-        y, error = equations.solve(rhs, ADJOINT_AIM)
+        y, error = equations.solve(rhs, ADJOINT_AIM if aim > EXACT else EXACT_ADJOINT)
         response, missed = equations.solve(equations.probe, PROBE_AIM)
         top, size, probe_size = self._backend.floats(
             *(abs(own).max() for own in (rhs, y, response))
@@ -170,4 +231,5 @@ class _Path:
             adjoint_error=error,
             adjoint_size=size / (top or 1.0),
             probe_size=probe_size if missed <= PROBE_AIM else math.inf,
+            drift=self._drift(),
         )

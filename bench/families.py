@@ -196,7 +196,7 @@ def _layer_times(file: Path, index: int) -> list[float]:
         (output,) = layer(*(torch.tensor(own[:count], requires_grad=True) for own in values))
         (output**3).sum().backward()
 
-    for solver, count in ((GPUIPM(backend="cpu"), _FEW), (None, _VERY_FEW)):
+    for solver, count in ((GPUIPM(backend="cpu"), _FEW), ("DIFFCP", _VERY_FEW)):
         layer = CvxpyLayer(family.problem, family.parameters, [family.output], solver=solver)
         try:
             times += [

@@ -46,7 +46,8 @@ from gpuipm.engine.vectors import Point, dot, fill
 
 #: rho and delta, in the units where s and z are about one.
 _STRENGTH = 1e-8
-_MOST_REFINEMENTS = 4
+#: Refinement ends after so many rounds, or once a round leaves this share of the error.
+_MOST_REFINEMENTS, _LEAST_GAIN = 4, 0.9
 
 
 class Cones(Record):
@@ -209,7 +210,7 @@ class Newton(Record):
 
         Returns the largest of those, as it was last measured.
         """
-        n, errors, (dx, dz, ds), last = data.n, self.errors, data.point(out), Variable(0.0)
+        n, errors, (dx, dz, ds), last = data.n, self.errors, data.point(out), Variable(np.inf)
         fill(data.m - data.kept, errors[n + data.kept :], 0.0)
         for _ in span(rounds):
             worst = Most(0.0)
@@ -221,8 +222,9 @@ class Newton(Record):
             for i in together(data.kept):
                 errors[n + i] = error = weight * residuals[n + i] - data.A.times(i, dx) - ds[i]
                 worst.add(abs(error) * weights[n + i])
+            is_needed = (worst.value > allowed) & (worst.value < _LEAST_GAIN * last.value)
             last.set(worst.value)
-            leave_unless(is_needed := worst.value > allowed)
+            leave_unless(is_needed)
             self._solve(data, errors, self.zeros, 1.0, self.zeros, self.correction)
             for k in together(n + 2 * data.m):
                 out[k] = where(is_needed, out[k] + self.correction[k], out[k])

@@ -1,6 +1,7 @@
 """`ConeSolver.gradient` and `smoothing`, beside closed forms, differences and each other."""
 
 import pickle
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.special
 
 from gpuipm import ConeProgram, Cones, ConeSolver, InputError, solve_conic
 from gpuipm.backend.arrays import on_device, to_host
-from tests.conic import models
+from tests.conic import models, spread
 from tests.conic.models import Block, Model, packed
 from tests.conic.test_solver import PROBLEM, draw
 
@@ -351,3 +352,26 @@ def test_a_large_problem_on_the_device(cuda):
     there = replace(result, origin=replace(result.origin, backend="cuda"))
     expected, found = (solver.gradient(own, x=dx) for own in (result, there))
     assert (found.status, found.b) == (expected.status, pytest.approx(expected.b, abs=1e-5))
+
+
+@pytest.mark.parametrize("options", [{}, {"smoothing": 0}])
+def test_parts_that_differ_by_eight_digits(options):
+    assert Counter(spread.outcome(seed, **options) for seed in range(150)) == {"right": 150}
+
+
+def test_a_large_bound_that_binds_is_not_left_out():
+    assert [spread.outcome(seed) for seed in (2934, 8021, 8623)] == ["right"] * 3
+
+
+def test_a_multiplier_of_one_beside_one_of_a_million():
+    A = np.array([[1, 2, -2], [-1, 0, -2], [-3, -3, -2], [-3, 2, 0]])
+    x, z, s = np.array([2, -3, 1]), [1e6, 1, 0, 0], [0, 0, 1, 2]
+    solver = ConeSolver(ConeProgram(-x - A.T @ z, A, A @ x + s, Cones(nonnegative=4), P=np.eye(3)))
+    found = solver.gradient(solver.solve(), x=[0, 1, 0])
+    assert (found.status, 9 * found.q) == ("differentiable", pytest.approx([4, -4, -2]))
+
+
+@pytest.mark.parametrize("mu", [1e-6, 0.1, 1e4])
+def test_the_path_of_a_program_whose_solution_is_zero(mu):
+    found = ConeSolver(ConeProgram([1], [[-1]], [0], Cones(nonnegative=1))).solve(smoothing=mu)
+    assert (found.status, found.x) == ("smoothed", pytest.approx([mu]))

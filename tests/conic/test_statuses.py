@@ -64,6 +64,21 @@ CASES = {
     ),
     "zero equals rounding": (u, [u >= 1, 0 * v == 1e-17, w == 1e-17, w <= 0], 1),
     "a power cone": (-w, [cp.PowCone3D(u, v, w, 0.8), u + v == 1], -(0.8**0.8) * 0.2**0.2),
+    "a square with a tiny weight": (v - u, [1e-7 * cp.square(u) <= v], -2.5e6),
+    "a root with a tiny cost": (1e-7 * u - cp.sqrt(u), [], -2.5e6),
+    "a square of 1e7": (v, [cp.square(u) <= v, u >= 1e7], 1e14),
+    "a square of 1e12": (v, [cp.square(u) <= v, u >= 1e12], 1e24),
+    "a sum of large squares": (v, [cp.sum_squares(long) <= v, long >= 1e6], 4e14),
+    "a reciprocal of 1e-7": (cp.inv_pos(u), [u <= 1e-7], 1e7),
+    "a norm of 1e12": (-cp.sum(pair), [cp.norm(pair) <= 1e12], -(2**0.5) * 1e12),
+    "a distance far from the origin": (cp.norm(pair - 1e7), [cp.sum(pair) <= 2e7 - 2], 2**0.5),
+    "a tiny cost over a long way": (u - 1e-8 * v, [u >= 1, v >= 0, v <= 1e10], -99),
+    "two balls far from the origin": (
+        0,
+        [cp.norm(triple - 1e10) <= 1, cp.norm(triple - 1e10 - 3) <= 1],
+        "infeasible",
+    ),
+    "a zero on the diagonal": (0, [X[1, 1] == 0, X[0, 1] == 1], "infeasible"),
 }
 
 
@@ -96,6 +111,57 @@ def test_a_large_optimum_is_not_infeasibility(cost, constraint, value):
         return
     assert model.status in ("optimal", "optimal_inaccurate")
     assert model.value == pytest.approx(value, rel=1e-5 if model.status == "optimal" else 1e-2)
+
+
+@pytest.mark.parametrize("money", [1e4, 1e8, 1e12])
+def test_a_fund_with_a_cap_on_its_variance_scales_with_its_money(money):
+    rng, held = np.random.default_rng(0), cp.Variable(10)
+    returns, means = 0.01 * rng.normal(size=(20, 10)), 1e-3 * rng.random(10)
+
+    def gain(total, solver):
+        cap = cp.quad_form(held, returns.T @ returns / 20) <= (0.005 * total) ** 2
+        rules = [cap, cp.sum(held) == total, held >= 0]
+        return cp.Problem(cp.Maximize(means @ held), rules).solve(solver=solver) / total
+
+    assert gain(money, GPUIPM()) == pytest.approx(gain(100, "CLARABEL"), rel=1e-5)
+
+
+@pytest.mark.usefixtures("either_solver")
+def test_a_bound_that_was_set_aside_holds_to_rounding():
+    """The value is that of the simplex method in exact arithmetic."""
+    A = [[0, -1, 3e8], [1e8, 3, 0], [0, 2e8, -2], [2, -2, -2e8], [-1, 0, 0]]
+    A, b = (
+        [*A, [0, 1, 0], [0, -1, 0], [0, 0, 1]],
+        [3e8 + 1, 3e8 - 2, -2e8 - 3, 8 - 2e8, 10, 5, 5, 5],
+    )
+    result = gpuipm.solve_conic(gpuipm.ConeProgram([-2, 1, -1], A, b, gpuipm.Cones(1, 7)))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-8))
+
+
+@pytest.mark.parametrize("order", [2, 5, 7])
+def test_wakis_example_has_the_value_zero(order):
+    """The largest p with x - p = s0 + x s1 + (x^2 - 1) s2, for sums of squares s."""
+
+    def parts(k):
+        s0, s1, high, low = (
+            1.0 * (np.add.outer(range(n), range(n)) == k - shift)
+            for n, shift in ((order + 1, 0), (order, 1), (order, 2), (order, 0))
+        )
+        return s0, s1, high - low
+
+    stacks = map(np.array, zip(*map(parts, range(2 * order + 1)), strict=True))
+    blocks, b = [(-own[0], own[1:]) for own in stacks], np.eye(2 * order)[0]
+    alone = gpuipm.solve_sdp(gpuipm.SDP.from_blocks(blocks, b))
+    batch = gpuipm.solve_sdp_batch([(C[None], A[None]) for C, A in blocks], b[None])
+    for result in (alone, batch[0]):
+        assert (result.status, result.objective) == ("optimal", pytest.approx(0, abs=1e-6))
+
+
+def test_an_sdp_whose_solution_doubles_in_each_row_is_not_infeasible():
+    rows = np.hstack([np.eye(45) - 2 * np.eye(45, k=-1), -np.eye(45)])
+    blocks = [(np.repeat([1.0, 0], 45), rows)]
+    result = gpuipm.solve_sdp(gpuipm.SDP.from_blocks(blocks, np.eye(45)[0], minimize=True))
+    assert (result.status, result.objective) == ("optimal", pytest.approx(2**45 - 1))
 
 
 @pytest.mark.parametrize("first", range(0, 240, 60))

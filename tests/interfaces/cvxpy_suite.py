@@ -33,8 +33,6 @@ EXCUSED = {
     "test_solve_solver_path": "which solver ran",
     "test_solver_stats": "which solver ran",
     "test_solver_verbose": "another solver's output",
-    "test_partial_optimize_stacked": "that rounded data is solved",
-    "test_3_approx_complex": "that rounded data is solved",
 }
 #: The keywords of `solve` that are CVXPY's. Any other is for the solver that a test named.
 KEYWORDS = {

@@ -11,6 +11,7 @@ from cvxpylayers.utils.parse_args import parse_args
 
 from gpuipm import InputError
 from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.conic.derivative import following
 from gpuipm.interfaces.cvxpylayers import GPUIPM
 from tests.processes import python
 from tests.shared_data import ROOT
@@ -171,3 +172,61 @@ def test_the_portfolio_example_learns_only_with_smoothing(torch, tmp_path, capsy
     lines = capsys.readouterr().out.splitlines()
     smoothed, exact = (float(line.split()[-1]) - float(line.split()[-3]) for line in lines)
     assert (smoothed > 0.05, abs(exact) < 0.002, (tmp_path / "a.png").exists()) == (True,) * 3
+
+
+@pytest.mark.parametrize("share", [1e-1, 1e-3])
+def test_a_lasso_logistic_fit_is_differentiable_in_its_penalty(torch, layer_of, share):
+    """By the implicit function theorem, on the coefficients that are not zero."""
+    rng, beta, weight = np.random.default_rng(0), cp.Variable(120), cp.Parameter(nonneg=True)
+    X = rng.normal(size=(40, 120))
+    Z, loss = X * np.sign(X[:, :5].sum(axis=1))[:, None], rng.normal(size=120)
+    model = cp.Problem(cp.Minimize(cp.mean(cp.logistic(-Z @ beta)) + weight * cp.norm1(beta)))
+    penalty = torch.tensor(share * abs(Z.mean(axis=0)).max() / 2, requires_grad=True)
+    (fit,) = layer_of(model, [weight], [beta])(penalty)
+    (fit @ torch.tensor(loss)).backward()
+    fit = fit.detach().numpy()
+    used, chances = abs(fit) > 1e-6, 1 / (1 + np.exp(Z @ fit))
+    hessian = Z[:, used].T * chances * (1 - chances) @ Z[:, used] / 40
+    right = -loss[used] @ np.linalg.solve(hessian, np.sign(fit[used]))
+    assert penalty.grad.item() == pytest.approx(right, rel=1e-4)
+
+
+def test_a_large_entry_hides_no_small_one(torch, layer_of):
+    x, y, A = cp.Variable(3), cp.Parameter(3), np.array([[0, 0, -2], [0, -1, 3], [0, 1, -3]])
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - y @ x), [A @ x <= [2, -1, 4]])
+    target = torch.tensor([30000.0, -1, -3], dtype=torch.float64, requires_grad=True)
+    (point,) = layer_of(model, [y], [x])(target)
+    point[1].backward()
+    assert point.tolist() == pytest.approx([30000, -1, -1])
+    assert target.grad.tolist() == pytest.approx([0, 1, 0], abs=1e-8)
+
+
+def test_portfolios_with_turnover_stay_in_the_engine(torch, layer_of, monkeypatch):
+    monkeypatch.setattr(following, "follow", lambda *_: pytest.fail("it left the engine"))
+    rng, w, mean, root = (
+        np.random.default_rng(0),
+        cp.Variable(20),
+        cp.Parameter(20),
+        cp.Parameter((20, 20)),
+    )
+    gain = mean @ w - 5 * cp.sum_squares(root @ w) - 1e-4 * cp.norm1(w - 1 / 20)
+    model = cp.Problem(cp.Maximize(gain), [cp.sum(w) == 1, w >= 0, w <= 0.3])
+    returns = 0.01 * rng.normal(size=(32, 60, 1)) + 0.015 * rng.normal(size=(32, 60, 20))
+    roots = torch.tensor(np.linalg.qr(returns)[1] / 60**0.5)
+    means = torch.tensor(3e-4 * rng.normal(size=(32, 20)), requires_grad=True)
+    layer, step = layer_of(model, [mean, root], [w]), torch.tensor(1e-9 * rng.normal(size=20))
+    layer(means, roots)[0][:, 0].sum().backward()
+    with torch.no_grad():
+        above, below = (layer(means + sign * step, roots)[0][:, 0] for sign in (1, -1))
+    np.testing.assert_allclose(means.grad @ step, (above - below) / 2, rtol=1e-4, atol=1e-12)
+
+
+def test_other_solvers_tuning_is_passed_over_with_one_warning(torch, layer_of):
+    x, y = cp.Variable(2), cp.Parameter(2)
+    layer = layer_of(cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x >= 0]), [y], [x])
+    target, options = torch.tensor([1.0, -1]), {"acceleration_lookback": 0, "n_jobs_forward": 1}
+    with pytest.warns(UserWarning, match="acceleration_lookback, n_jobs_forward"):
+        layer(target, solver_args=options | {"eps": 1e-8})
+    assert layer(target, solver_args=options)[0].tolist() == pytest.approx([1, 0], abs=1e-7)
+    with pytest.raises(InputError, match="no option 'smothing'"):
+        layer(target, solver_args={"smothing": 0.1})

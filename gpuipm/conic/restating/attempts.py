@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuipm.algebra import largest
+from gpuipm.algebra import dot, largest
 from gpuipm.backend import Array
 from gpuipm.conic.call import Call
 from gpuipm.conic.certificate.judge import better, judge, unproved
@@ -23,6 +23,10 @@ _MOST_BALANCES = 3
 _FAR = 1e3
 #: The share of its leeway by which a cost is moved. The rest is left for the solve's own error.
 _COST_MOVE = 0.8
+#: A clash of less than this share of the tolerance stalls no method.
+_SLIGHTEST = 1e-3
+#: The share of a value that may come from moving the constants.
+_MOST_OWED = 1e-2
 #: Two solves have found one value if they differ by at most this many tolerances.
 _AGREEMENT = 10
 
@@ -86,13 +90,21 @@ class Attempts:
         found = replace(self, program=restated.program)._mended(self.solve(restated.program))
         return replace(restated.carried(self.program, found, self._tol), is_vetted=True)
 
-    def _answer(self, restated: Restatement, tol: float, *, moves_costs: bool = False) -> Judgement:
+    def _answer(self, restated: Restatement, tol: float) -> Judgement:
         """For any other."""
-        inner = replace(self, program=restated.program)
-        found = inner._rescale(self.solve(restated.program))
-        if moves_costs and not inner._is_trusted(found):
-            found = inner._move_costs(found)
+        found = replace(self, program=restated.program)._rescale(self.solve(restated.program))
         return restated.carried(self.program, found, tol)
+
+    def _with_constants(self, b: Array) -> Judgement:
+        """A value that owes much to so slight a move says nothing of the program as given."""
+        inner = replace(self, program=(moved := replace(self.program, b=b)))
+        found = inner._rescale(self.solve(moved))
+        found = found if inner._is_trusted(found) else inner._move_costs(found)
+        found = Restatement(moved).carried(self.program, found, self._leeway.tol)
+        owed = dot(found.candidate.z, np.where(b < np.inf, b - self.program.b, 0.0))
+        if found.details and abs(owed) > _MOST_OWED * (1 + abs(found.details.objective.item())):
+            return unproved(self.program, found, self._tol)
+        return found
 
     def _in_units(self, units: Units) -> Judgement:
         return replace(self, may_rescale=False)._settled(units.applied(self.program))
@@ -151,17 +163,21 @@ class Attempts:
         if rays and leeway.survives_any_origin(found.candidate):
             return replace(found, is_vetted=True)
         is_feasible = not rays and found.errors[0] <= self._tol
-        if is_feasible and (not found.is_proof or leeway.admits(found.candidate.x)):
+        if is_feasible and found.is_proof and leeway.admits(found.candidate.x):
             return found
         search = moves.LeastMiss(program, leeway.of_rows)
+        if is_feasible and not found.is_proof:  # A slight clash may be what has stalled it.
+            if found.errors[0] < _SLIGHTEST * self._tol or not leeway.admits(found.candidate.x):
+                return found
+            return better(found, self._with_constants(search.moved(found.candidate.x, 0.0)))
         least = self.solve(search.program)
         if least.details is None or self.call.is_stopped():  # Even the firm rows may clash.
             ray = judge(program, search.ray(least.candidate), self._tol)
             return replace(ray, is_vetted=True) if ray.is_proof and least.is_proof else found
-        x = least.candidate.x[:-1]
+        x, miss = least.candidate.x[:-1], abs(least.candidate.x[-1])
         point = judge(program, Candidate(x, np.zeros(len(program.b))), self._tol)
         if point.errors[0] <= leeway.tol and leeway.admits(x):
-            again = self._answer(search.moved(least.candidate), leeway.tol, moves_costs=True)
+            again = self._with_constants(search.moved(x, miss))
             if again.details is None:
                 return again if again.candidate.is_x_ray else found
             if again.is_proof and leeway.admits(again.candidate.x):

@@ -10,6 +10,7 @@ from gpuipm.conic.certificate.judge import judge
 from gpuipm.conic.certificate.points import solution_errors
 from gpuipm.conic.program import Candidate, Judgement, Program
 from gpuipm.sdp.certificate.points import status_of
+from gpuipm.sdp.result import SDPStatus
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Restatement:
         errors = np.array([outer.summary[0], dual, inner.summary[2]])
         bound = outer.objective - (inner.objective - inner.dual_objective).item()
         details = replace(outer, largest=errors, dual_objective=bound)
-        status = status_of(errors.max(), tol)
+        status = found.status if found.status is SDPStatus.UNKNOWN else status_of(errors.max(), tol)
         return replace(found, candidate=candidate, status=status, details=details)
 
 

@@ -42,15 +42,19 @@ class LeastMiss:
         z = self._signs * np.delete(found.z, self._extra)
         return Candidate.z_ray(np.bincount(self._rows, z, len(self._inward)), len(self._original.q))
 
-    def moved(self, found: Candidate) -> Restatement:
-        """The original, with the constants that this solution misses moved to admit it."""
-        program, (x, t) = self._original, np.split(found.x, [-1])
+    def moved(self, x: Array, t: float) -> Array:
+        """The original's constants, moved to admit a solution x and t."""
+        program, layout = self._original, self._original.layout
         image = program.A @ x
-        slacks = np.where(program.b < np.inf, program.b - image, 0.0)
-        is_missed = (depths(program.layout, slacks, dual=False) < 0)[program.layout.owner]
-        b = program.b + is_missed * abs(t) * self._inward
+
+        def misses(b: Array) -> Array:
+            return -depths(layout, np.where(b < np.inf, b - image, 0.0), dual=False)[layout.owner]
+
+        b = program.b + (misses(program.b) > 0) * t * self._inward
+        b += 2 * misses(b) * _inward(layout, np.ones(len(b)))  # That is the solve's own error.
+        b[: layout.cones.zero] = program.b[: layout.cones.zero]
         b[self._loose] = image[self._loose]
-        return Restatement(replace(program, b=b))
+        return b
 
 
 def _inward(layout: RowLayout, terms: Array) -> Array:

@@ -97,10 +97,22 @@ class Units:
         P = None if program.P is None else scipy.sparse.csr_array(D @ program.P @ D)
 
         def restore(found: Candidate) -> Candidate:
-            return replace(found, x=columns * found.x, z=T @ (rows * (T @ found.z)))
+            x = columns * found.x
+            x = x if found.is_x_ray or found.is_z_ray else _within_bounds(program, x)
+            return replace(found, x=x, z=T @ (rows * (T @ found.z)))
 
         scaled = replace(program, q=columns * program.q, A=A, b=T @ (rows * (T @ program.b)), P=P)
         return Restatement(scaled, restore, proves_rays=True)
+
+
+def _within_bounds(program: Program, x: Array) -> Array:
+    """What is rounding beside the other variables can be a plain miss of a variable's own bound."""
+    A, rows = program.A, np.arange(len(program.b))[program.layout.rows["nonnegative"]]
+    rows, x = rows[np.diff(A.indptr)[rows] == 1], x.copy()
+    columns, values = A.indices[A.indptr[rows]], A.data[A.indptr[rows]]
+    is_missed = values * x[columns] > program.b[rows]
+    x[columns[is_missed]] = (program.b[rows] / values)[is_missed]
+    return x
 
 
 def _sparse(matrix: Array | None) -> scipy.sparse.csr_array | None:

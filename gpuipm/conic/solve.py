@@ -116,11 +116,9 @@ class Solve:
             found = self._settled(self._program, found)
         if found.status is SDPStatus.DUAL_INFEASIBLE and wants_a_point:
             found, diagnosis = self._with_a_feasible_point(found)
-        elif (
-            found.is_excused
-            and (other := self._feasibility()).status is SDPStatus.PRIMAL_INFEASIBLE
-        ):
-            found = other
+        elif found.is_excused:
+            other = self._feasibility(wants_a_point=False)
+            found = other if other.status is SDPStatus.PRIMAL_INFEASIBLE else found
         if not found.is_proof and found.details is None:  # It is a ray that does not hold.
             found = unproved(self._program, found, tol)
         self._sdp_result, self.result = found.sdp_result, self._result(found, diagnosis)
@@ -165,7 +163,7 @@ class Solve:
 
     def _with_a_feasible_point(self, ray: Judgement) -> tuple[Judgement, str]:
         """The ray, if there is such a point; or else a proof that there is none, or a diagnosis."""
-        found, tol = self._feasibility(), self._call.options.tol
+        found, tol = self._feasibility(wants_a_point=True), self._call.options.tol
         if found.status is SDPStatus.PRIMAL_INFEASIBLE:
             return found, ""
         is_feasible = found.details is not None and found.errors[0] <= tol
@@ -178,7 +176,7 @@ class Solve:
             f"direction, but no feasible point was found. {advice}"
         )
 
-    def _feasibility(self) -> Judgement:
+    def _feasibility(self, *, wants_a_point: bool) -> Judgement:
         """Any point that meets the constraints; or the least, if that one is huge."""
         given, call, zero = self._given, self._call, np.zeros(len(self._given.q))
         search = replace(self._program, q=zero, P=None, offset=0.0)
@@ -190,7 +188,8 @@ class Solve:
         if found.is_excused and not call.is_stopped():
             search = replace(search, P=scipy.sparse.eye_array(len(zero), format="csr"))
             found = solve_in_blocks(call, search)
-        return self._settled(search, found)
+        is_ray = found.is_proof and found.details is None
+        return self._settled(search, found) if wants_a_point or is_ray else found
 
     def _result(self, found: Judgement, diagnosis: str) -> ConeResult:
         call, x, z, own = self._call, found.candidate.x, found.candidate.z, found.sdp_result

@@ -81,7 +81,8 @@ class Units:
 
     def differ(self, other: "Units") -> bool:
         """Whether by enough to be worth a solve."""
-        return bool(abs(self.balances - other.balances).max() > _SLIGHT)
+        is_turned = abs(self.balances - other.balances).max() > _SLIGHT
+        return bool(is_turned or np.abs(self.variables - other.variables).max() > 3 * _SLIGHT)
 
     def applied(self, program: Program) -> Restatement:
         """The program in these units."""

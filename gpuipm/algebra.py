@@ -5,7 +5,7 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array, array_module, on_device
+from gpuipm.arrays import Array, array_module, on_device
 
 #: Above this order a Cholesky factorisation is tried before the far dearer eigenvalues.
 _CHOLESKY_FIRST = 64

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import (
+from gpuipm.arrays import (
     Array,
     array_module,
     devices_of,

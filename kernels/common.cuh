@@ -32,7 +32,7 @@ __device__ inline T magnitude(T a) { return a < 0 ? -a : a; }
 
 __device__ inline double infinite() { return __longlong_as_double(0x7ff0000000000000LL); }
 
-// In the order of REDUCTIONS in gpuipm/backend/fused/language.py.
+// In the order of REDUCTIONS in gpuipm/loops/fused/language.py.
 enum Reduction { SUM, MAX, MIN };
 
 // A NaN in either gives NaN.

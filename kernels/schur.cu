@@ -1,5 +1,5 @@
 // out[i, j] += <A_i, L A_j R> in the lower triangle, for sparse constraints. SchurPlan, in
-// gpuipm/backend/structures.py, explains the arrays.
+// gpuipm/arrays/structures.py, explains the arrays.
 //
 // A block takes one constraint j at a time. The plan gives each entry of `out` to one
 // constraint, so no two blocks write the same one. `scratch` has 4 n + max_slots numbers a block.

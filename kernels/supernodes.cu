@@ -1,5 +1,5 @@
 // The sparse factorisation L diag(signs) L', and solves with it. Supernodes, in
-// gpuipm/backend/structures.py, explains the arrays.
+// gpuipm/arrays/structures.py, explains the arrays.
 //
 // Panels of one level of the tree need nothing of each other, so a launch takes a whole level.
 // Each reads what it needs from other levels and writes only its own, so no two writes meet.

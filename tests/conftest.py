@@ -13,8 +13,8 @@ import pytest
 
 from gpuipm.backend import selection
 from gpuipm.backend.costs import Rates, Work
-from gpuipm.backend.cpu.cache.folders import compiling_in_silence
 from gpuipm.backend.selection import choose_backend
+from gpuipm.loops.cache.folders import compiling_in_silence
 from tests.cuda import emulator, stand_in
 
 

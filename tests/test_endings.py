@@ -11,7 +11,6 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import deadline
-from gpuipm.backend.cpu import lu
 from gpuipm.backend.cpu.backend import CpuBackend
 from gpuipm.conic.certificate.rays import RayConditions
 from gpuipm.conic.certificate.sharpening import sharpened
@@ -22,6 +21,7 @@ from gpuipm.laplacian.multigrid import Multigrid
 from gpuipm.sdp.equations.newton import NewtonSystem
 from gpuipm.sdp.methods.low_rank import iteration as low_rank
 from gpuipm.sdp.model.model import Breakdown, Model
+from gpuipm.sparse import lu
 from tests.conic import models
 from tests.conic.grids import relaxation
 from tests.sdp.methods.test_low_rank import fixed_diagonal

@@ -13,7 +13,7 @@ import scipy
 
 import gpuipm
 from gpuipm import lazy
-from gpuipm.backend.cpu import threads
+from gpuipm.loops import threads
 from tests.processes import python
 
 THREADS = """

@@ -20,6 +20,9 @@ LAYERS = {
         "sdp flow discrepancy",
         "laplacian engine notation",
         "backend",
+        "sparse",
+        "loops",
+        "arrays",
     ],
     "sdp": [
         "solve",
@@ -56,8 +59,6 @@ LAYERS = {
         "cuda",
         "cpu",
         "base",
-        "fused teams structures",
-        "arrays",
     ],
 }
 

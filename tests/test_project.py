@@ -20,10 +20,10 @@ SOLVERS = {"sdp", "flow", "discrepancy"}
 #: The cache is empty. Loops may be interpreted for as long as it takes, so only their sizes decide.
 FIRST_RUN = """
 import pathlib, sys
-from gpuipm.backend.cpu import compiled
-from gpuipm.backend.cpu.cache import files
-from gpuipm.backend.cpu.fusing import calls as fused
-from gpuipm.backend.cpu.teams import calls as teams
+from gpuipm.loops import compiled
+from gpuipm.loops.cache import files
+from gpuipm.loops.fused import calls as fused
+from gpuipm.loops.teams import calls as teams
 
 sys.modules["moreau"] = None  # If that peer is installed, CVXPY imports it, and it imports Numba.
 files.folders = lambda: [pathlib.Path.cwd()]

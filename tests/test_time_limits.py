@@ -9,9 +9,10 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import deadline, progress
-from gpuipm.backend.cpu import ordering, panels, supernodal
+from gpuipm.backend.cpu import panels
 from gpuipm.interfaces.cvxpy import GPUIPM
 from gpuipm.sdp.methods.low_rank.sweeps import Sweeps
+from gpuipm.sparse import ordering, supernodal
 
 
 class Clock:

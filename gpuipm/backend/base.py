@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, to_module
-from gpuipm.backend.fused import Fused, Ints, Runs
-from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
-from gpuipm.backend.teams import Packed, Team
+from gpuipm.arrays import Array, to_module
+from gpuipm.arrays.structures import Csr, SchurPlan, Supernodes
+from gpuipm.loops.fused import Fused, Ints, Runs
+from gpuipm.loops.teams import Packed, Team
 
 T = TypeVar("T")
 

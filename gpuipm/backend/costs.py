@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from gpuipm.backend.base import Backend
-from gpuipm.backend.cpu.cache.folders import user_cache
+from gpuipm.loops.cache.folders import user_cache
 
 #: A rate is taken from a size at which one call lasts this many seconds, or from the largest.
 _LONG_ENOUGH, _ORDERS = 0.01, (256, 512, 1024, 2048, 4096)

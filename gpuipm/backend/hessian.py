@@ -3,7 +3,7 @@
 import math
 
 from gpuipm import deadline
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.backend.base import Backend
 
 

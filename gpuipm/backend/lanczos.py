@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.backend.base import Backend
-from gpuipm.backend.teams import (
+from gpuipm.loops.teams import (
     Int,
     Packed,
     Record,

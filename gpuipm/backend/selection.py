@@ -11,7 +11,7 @@ from traceback import walk_tb
 from typing import ParamSpec, TypeVar
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array, devices_of, on_device
+from gpuipm.arrays import Array, devices_of, on_device
 from gpuipm.backend.base import Backend
 from gpuipm.backend.costs import Rates, Work, remembered
 from gpuipm.backend.cpu.backend import CPU

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend import teams
-from gpuipm.backend.arrays import Array, to_host
+from gpuipm.arrays import Array, to_host
+from gpuipm.arrays.structures import Csr, SchurPlan
 from gpuipm.backend.base import Backend, transposed
-from gpuipm.backend.cpu import symbolic
 from gpuipm.backend.cpu.backend import CPU
-from gpuipm.backend.fused import Floats, Ints, Runs, fused, run_of
-from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.loops import teams
+from gpuipm.loops.fused import Floats, Ints, Runs, fused, run_of
+from gpuipm.sparse import symbolic
 
 #: Well-conditioned inputs agree far more closely than this; a fault does not.
 _TOLERANCE = 1e-10

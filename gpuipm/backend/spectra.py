@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from gpuipm.arrays import Array
 from gpuipm.backend import lanczos
-from gpuipm.backend.arrays import Array
 from gpuipm.backend.base import Backend, transposed
 
 #: From this order a few Lanczos steps are cheaper than all the eigenvalues.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import to_host
 from gpuipm.backend.selection import home_of
 from gpuipm.batch.certificate import split_blocks
 from gpuipm.batch.fast_path import STATUSES, Found

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpuipm import inputs
+from gpuipm.arrays import array_module, on_device, to_host
 from gpuipm.backend import Array, Backend, transposed
-from gpuipm.backend.arrays import array_module, on_device, to_host
 from gpuipm.errors import InputError
 from gpuipm.sdp.data.hermitian import embedded, is_complex
 from gpuipm.sdp.data.problem import SDP

@@ -11,17 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import gallery
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import CPU
-from gpuipm.backend.cpu import symbolic
-from gpuipm.backend.cpu.cache import files
-from gpuipm.backend.cpu.cache.folders import compiling_in_silence, writable_folder
-from gpuipm.backend.cpu.compiled import never_interpreting
-from gpuipm.backend.cpu.fusing.calls import compile_fused
-from gpuipm.backend.cpu.teams.calls import compile_team
-from gpuipm.backend.cpu.threads import count_threads
-from gpuipm.backend.fused import Fused
-from gpuipm.backend.structures import Csr
-from gpuipm.backend.teams import Team
 from gpuipm.cli import common
 from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.discrepancy.methods.sparse_search import sparse_search
@@ -34,7 +25,16 @@ from gpuipm.io.notes import Notes
 from gpuipm.io.sdpa.scanner import scan_entries
 from gpuipm.io.tables.delimited import read_text
 from gpuipm.laplacian.solve import solve_laplacian
+from gpuipm.loops.cache import files
+from gpuipm.loops.cache.folders import compiling_in_silence, writable_folder
+from gpuipm.loops.compiled import never_interpreting
+from gpuipm.loops.fused import Fused
+from gpuipm.loops.fused.calls import compile_fused
+from gpuipm.loops.teams import Team
+from gpuipm.loops.teams.calls import compile_team
+from gpuipm.loops.threads import count_threads
 from gpuipm.sdp.data.problem import SDP
+from gpuipm.sparse import symbolic
 
 SUMMARY = "compile every loop for the CPU now, so that no later call has to"
 

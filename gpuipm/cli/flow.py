@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 from gpuipm.cli import common
 from gpuipm.cli.reading import Reading
 from gpuipm.flow.solve import METHODS, max_flow

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from gpuipm import __version__
-from gpuipm.backend.cpu.cache.folders import compiling_in_silence
 from gpuipm.cli import bench, compile, doctor, flow, sdp, signs, split
 from gpuipm.cli.common import BAD_INPUT, NO_ANSWER
 from gpuipm.errors import BackendError, InputError
+from gpuipm.loops.cache.folders import compiling_in_silence
 from gpuipm.progress import plain_interrupts
 
 _COMMANDS = {

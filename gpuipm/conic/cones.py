@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, distinct, to_module
+from gpuipm.arrays import Array, array_module, distinct, to_module
 from gpuipm.errors import InputError
 from gpuipm.options import check_count
 from gpuipm.pickling import Stored

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, array_module, is_sparse, to_host
+from gpuipm.arrays import Array, array_module, is_sparse, to_host
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.certificate.convexity import check_quadratic
 from gpuipm.conic.certificate.rounding import may_hold_rounding, rounding_rows

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuipm.algebra import dot
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.conic.cones import Cones, RowLayout
 from gpuipm.conic.rotated import Rotations
 from gpuipm.sdp.result import SDPResult, SDPStatus

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import array_module
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import array_module
 from gpuipm.engine.batches import remarks, tally
 from gpuipm.pickling import Stored
 from gpuipm.progress import StopReason

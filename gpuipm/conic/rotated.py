@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, run_starts, sum_by
+from gpuipm.arrays import Array, run_starts, sum_by
 from gpuipm.conic.cones import RowLayout
 
 

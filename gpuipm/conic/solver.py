@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import array_module, on_device
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.arrays import array_module, on_device
 from gpuipm.backend.selection import check_backend, home_of, on_the_datas_device
 from gpuipm.conic.call import Call
 from gpuipm.conic.compiled.batch import solve_many
 from gpuipm.conic.compiled.entries import stored_entries
 from gpuipm.conic.compiled.programs import Analysed, values_of
 from gpuipm.conic.compiled.values import Arrays, checked_single
-from gpuipm.conic.derivative import gradient, smoothing
-from gpuipm.conic.derivative.following import Task
 from gpuipm.conic.problem import ConeProgram, given_of, parts_of, read_only_copy
 from gpuipm.conic.result import ConeBatchResult, ConeGradient, ConeResult, Origin
 from gpuipm.conic.solve import Solve, options_of
+from gpuipm.derivative import gradient, smoothing
+from gpuipm.derivative.following import Task
 from gpuipm.engine.path import EXACT
 from gpuipm.engine.run import Start
 from gpuipm.errors import InputError

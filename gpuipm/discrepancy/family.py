@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import distinct, to_host
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import Array, Backend, transposed
-from gpuipm.backend.arrays import distinct, to_host
 from gpuipm.backend.hessian import add_dense_hessian
-from gpuipm.backend.structures import Csr
 
 #: Numbers handled at a time, so that no temporary is the size of the input.
 _CHUNK_ENTRIES = 2**21

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from gpuipm.arrays import array_module
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import array_module
 from gpuipm.discrepancy.family import Family
 from gpuipm.discrepancy.result import DiscrepancyIteration
 from gpuipm.progress import Monitor, StopReason, plain_interrupts

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from gpuipm.arrays import array_module, to_host
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module, to_host
 from gpuipm.discrepancy.family import Family, Matrices, SparseVectors, Vectors
 
 #: The spectral bound costs an eigendecomposition of order n, so it is left out above this.

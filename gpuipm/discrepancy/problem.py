@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm.arrays import array_module, is_sparse, to_host
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module, is_sparse, to_host
 from gpuipm.backend.costs import Work
 from gpuipm.backend.selection import home_of
 from gpuipm.discrepancy.family import Family, Matrices, SparseVectors, Vectors

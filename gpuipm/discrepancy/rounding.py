@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import array_module, is_sparse, to_host, to_module
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
 from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.discrepancy.methods import window
 from gpuipm.discrepancy.methods.walk import batch_size, walk

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import array_module, to_host, to_module
 from gpuipm.backend import Backend
-from gpuipm.backend.arrays import array_module, to_host, to_module
 from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.discrepancy.incumbent import Incumbent
 from gpuipm.discrepancy.lower_bound import lower_bound

@@ -10,8 +10,8 @@ import numpy as np
 
 from gpuipm.backend import Array, Backend
 from gpuipm.backend.costs import Work
-from gpuipm.backend.cpu.threads import count_threads, on_every_core
 from gpuipm.engine.run import Engine
+from gpuipm.loops.threads import count_threads, on_every_core
 from gpuipm.pickling import Stored
 from gpuipm.progress import Monitor, StopReason, plain_interrupts
 

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuipm.backend import teams
-from gpuipm.backend.arrays import Array, run_pointers, stable_order
-from gpuipm.backend.teams import (
+from gpuipm.arrays import Array, run_pointers, stable_order
+from gpuipm.engine.pattern import Pattern
+from gpuipm.engine.vectors import Point, Sparse, fill
+from gpuipm.loops import teams
+from gpuipm.loops.teams import (
     Cell,
     Int,
     Most,
@@ -30,8 +32,6 @@ from gpuipm.backend.teams import (
     together,
     where,
 )  # fmt: skip
-from gpuipm.engine.pattern import Pattern
-from gpuipm.engine.vectors import Point, Sparse, fill
 
 #: Sweeps of Ruiz's equilibration.
 _SWEEPS = 3

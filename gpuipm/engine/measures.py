@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from gpuipm.backend.teams import Most, Real, Sum, Vector, maximum, minimum, sqrt, together, where
 from gpuipm.engine.data import Data
 from gpuipm.engine.vectors import Point
+from gpuipm.loops.teams import Most, Real, Sum, Vector, maximum, minimum, sqrt, together, where
 
 
 class Measures(NamedTuple):

@@ -4,7 +4,10 @@ import math
 from enum import IntEnum
 from typing import Any
 
-from gpuipm.backend.teams import (
+from gpuipm.engine.data import Given
+from gpuipm.engine.measures import measure
+from gpuipm.engine.step import Iterate
+from gpuipm.loops.teams import (
     Cell,
     Int,
     Real,
@@ -21,9 +24,6 @@ from gpuipm.backend.teams import (
     when,
     where,
 )  # fmt: skip
-from gpuipm.engine.data import Given
-from gpuipm.engine.measures import measure
-from gpuipm.engine.step import Iterate
 
 #: A solve has stalled after this many steps in which nothing fell to this share; or after the
 #: third, once the tolerance is met and only the finer aim is not.

@@ -16,7 +16,17 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.teams import (
+from gpuipm.engine.cones.base import Cone
+from gpuipm.engine.cones.linear import Linear
+from gpuipm.engine.cones.nonsymmetric import ExponentialCones, PowerCones
+from gpuipm.engine.cones.second_order import SecondOrder
+from gpuipm.engine.cones.semidefinite import Semidefinite
+from gpuipm.engine.data import Data
+from gpuipm.engine.ldl.factor import Factor
+from gpuipm.engine.ldl.ordering import Ordering
+from gpuipm.engine.pattern import Pattern
+from gpuipm.engine.vectors import Point, dot, fill
+from gpuipm.loops.teams import (
     Int,
     Most,
     Real,
@@ -33,16 +43,6 @@ from gpuipm.backend.teams import (
     when,
     where,
 )  # fmt: skip
-from gpuipm.engine.cones.base import Cone
-from gpuipm.engine.cones.linear import Linear
-from gpuipm.engine.cones.nonsymmetric import ExponentialCones, PowerCones
-from gpuipm.engine.cones.second_order import SecondOrder
-from gpuipm.engine.cones.semidefinite import Semidefinite
-from gpuipm.engine.data import Data
-from gpuipm.engine.ldl.factor import Factor
-from gpuipm.engine.ldl.ordering import Ordering
-from gpuipm.engine.pattern import Pattern
-from gpuipm.engine.vectors import Point, dot, fill
 
 #: rho and delta, in the units where s and z are about one.
 _STRENGTH = 1e-8

@@ -11,8 +11,11 @@ residuals. `conic/derivative` says what that is for, and has the same method for
 import math
 from typing import Any, NamedTuple
 
-from gpuipm.backend import teams
-from gpuipm.backend.teams import (
+from gpuipm.engine.cones.central import LINEAR_MU, LINEAR_NEAR, least_mu
+from gpuipm.engine.data import Given
+from gpuipm.engine.method import Plan
+from gpuipm.loops import teams
+from gpuipm.loops.teams import (
     Int,
     Least,
     Most,
@@ -29,9 +32,6 @@ from gpuipm.backend.teams import (
     when,
     where,
 )  # fmt: skip
-from gpuipm.engine.cones.central import LINEAR_MU, LINEAR_NEAR, least_mu
-from gpuipm.engine.data import Given
-from gpuipm.engine.method import Plan
 
 #: The most steps; and the most whole ones that may fail to halve the error.
 MOST_STEPS, PATIENCE = 100, 3

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, run_pointers, stable_order
+from gpuipm.arrays import Array, run_pointers, stable_order
 
 
 class ConeSizes(Protocol):

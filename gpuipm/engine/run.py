@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuipm.arrays import distinct
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import distinct
-from gpuipm.backend.cpu.teams.calls import Resumable
-from gpuipm.backend.teams import Packed, Workspace
 from gpuipm.engine import method, path
 from gpuipm.engine.data import Data
 from gpuipm.engine.method import Ending, Plan
 from gpuipm.engine.newton import Analysis
 from gpuipm.engine.pattern import ConeSizes, Pattern
 from gpuipm.engine.step import Iterate
+from gpuipm.loops.teams import Packed, Workspace
+from gpuipm.loops.teams.calls import Resumable
 
 #: A problem that needs more steps than this is better left to the block solver.
 MOST_STEPS = 80

@@ -8,7 +8,10 @@ the weight 1 - sigma + theta, and with 2 theta z taken from its target.
 
 from typing import Any
 
-from gpuipm.backend.teams import (
+from gpuipm.engine.data import Data
+from gpuipm.engine.newton import Newton
+from gpuipm.engine.vectors import dot, fill
+from gpuipm.loops.teams import (
     Cell,
     Int,
     Most,
@@ -23,9 +26,6 @@ from gpuipm.backend.teams import (
     together,
     where,
 )  # fmt: skip
-from gpuipm.engine.data import Data
-from gpuipm.engine.newton import Newton
-from gpuipm.engine.vectors import dot, fill
 
 #: Steps go this share of the way to the boundary: the first after short steps, the second
 #: after full ones.

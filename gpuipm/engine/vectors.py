@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from gpuipm.backend.teams import Int, Real, Record, Sum, Table, Vector, span, together, when
+from gpuipm.loops.teams import Int, Real, Record, Sum, Table, Vector, span, together, when
 
 _PARTS = 4
 

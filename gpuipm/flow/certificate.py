@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, sum_by
-from gpuipm.backend.cpu.threads import side_by_side
+from gpuipm.arrays import Array, sum_by
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.search import reachable
 from gpuipm.flow.terminals import Terminals
+from gpuipm.loops.threads import side_by_side
 
 #: With float capacities, balances and the gap may be this share of the value.
 _FLOAT_TOL = 1e-9

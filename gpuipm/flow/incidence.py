@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuipm.arrays import sum_by
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import sum_by
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.fused import Floats, Ints, Runs, fused, run_of
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.fused import Floats, Ints, Runs, fused, run_of
 
 
 class Incidence(NamedTuple):

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.fused import Ints
 from gpuipm.flow.incidence import Incidence
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.terminals import Terminals
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.fused import Ints
 
 _at = np.uintp
 

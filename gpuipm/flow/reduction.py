@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.cpu.threads import side_by_side
-from gpuipm.backend.fused import Floats, Ints, fused, run_of
 from gpuipm.flow.incidence import Incidence, best_threshold
 from gpuipm.flow.joining import Joined
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.search import distances, widest_first
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.fused import Floats, Ints, fused, run_of
+from gpuipm.loops.threads import side_by_side
 
 #: A capacity is cut down to this many times the most that could pass, which leaves it out of
 #: every minimum cut.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.arrays import Array
 from gpuipm.flow.incidence import Incidence
+from gpuipm.loops.compiled import tiered
 
 _at = np.uintp
 

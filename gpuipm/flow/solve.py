@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import array_module, is_sparse, to_host, to_module
 from gpuipm.backend import CPU, Backend
-from gpuipm.backend.arrays import array_module, is_sparse, to_host, to_module
 from gpuipm.backend.costs import Work
-from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.backend.selection import check_backend, choose_backend, on_the_datas_device, run_on
 from gpuipm.errors import InputError, UnboundedFlowError
 from gpuipm.flow.certificate import certify
@@ -28,6 +27,7 @@ from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.result import FlowIteration, FlowResult
 from gpuipm.flow.terminals import Terminals, numbered_terminals, refuse_infinite_path
 from gpuipm.inputs import is_networkx
+from gpuipm.loops.compiled import never_interpreting
 from gpuipm.options import check_choice
 from gpuipm.progress import Monitor, StopReason
 

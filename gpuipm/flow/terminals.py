@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array, on_device, to_host
+from gpuipm.arrays import Array, on_device, to_host
 from gpuipm.errors import InputError, UnboundedFlowError
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.search import reachable

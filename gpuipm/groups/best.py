@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import to_host
 from gpuipm.discrepancy.family import Vectors
 from gpuipm.discrepancy.incumbent import Incumbent
 from gpuipm.discrepancy.methods.guided import guided

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, is_sparse, on_device, to_host
+from gpuipm.arrays import Array, is_sparse, on_device, to_host
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_numbers
 from gpuipm.notation.texts import Texts

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.fused import Floats, Longs, fused
 from gpuipm.errors import InputError
+from gpuipm.loops.fused import Floats, Longs, fused
 
 #: Shares are fractions, over at most this.
 _DENOMINATOR = 2**32

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import array_module, to_module
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module, to_module
 from gpuipm.backend.selection import choose_backend, on_the_datas_device, run_on
 from gpuipm.discrepancy.methods import window
 from gpuipm.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuipm.backend.arrays import array_module, to_module
+from gpuipm.arrays import array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.call import Call
 from gpuipm.conic.certificate.convexity import check_quadratic

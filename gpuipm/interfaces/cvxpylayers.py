@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array, on_device
+from gpuipm.arrays import Array, on_device
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.result import ConeBatchResult
 from gpuipm.conic.solver import are_solved, smoothing_and_options

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import deadline
+from gpuipm.arrays import is_sparse, sum_by, to_host
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.arrays import is_sparse, sum_by, to_host
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.sdps.solve import solve_sdp
 from gpuipm.errors import InputError, require

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, is_sparse, to_host
+from gpuipm.arrays import Array, is_sparse, to_host
 from gpuipm.io.files import FilePath, file_error, format_suffix, replacing, write_rows
 from gpuipm.io.formats import MATRIX_MARKET, NPY, WORKBOOK, identify
 from gpuipm.io.matrix_market import read_matrix_market

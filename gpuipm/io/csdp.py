@@ -6,7 +6,7 @@ program's starts in the same way, with x, and then has a line for s and one for 
 
 import numpy as np
 
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 from gpuipm.conic.result import ConeResult
 from gpuipm.io.files import FilePath, replacing, write_rows
 from gpuipm.sdp.data.hermitian import embedded, is_complex

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 from gpuipm.errors import InputError
 from gpuipm.flow.network import FlowNetwork, require_room
 from gpuipm.flow.result import FlowResult

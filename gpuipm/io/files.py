@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from gpuipm.backend.arrays import Array, to_host
+from gpuipm.arrays import Array, to_host
 from gpuipm.errors import InputError
 
 FilePath: TypeAlias = str | os.PathLike[str]

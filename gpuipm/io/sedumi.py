@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm.arrays import sum_by
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import sum_by
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error
 from gpuipm.io.matlab import read_variables

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuipm.backend import Backend
-from gpuipm.backend.fused import Floats, Ints, Runs, Singles, fused, run_of
+from gpuipm.loops.fused import Floats, Ints, Runs, Singles, fused, run_of
 
 #: Ties are broken by a hash of the edge, which is worth up to this share of its weight. Without
 #: that, evenly graded weights would make clusters of any length.

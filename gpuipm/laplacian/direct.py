@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import to_host
-from gpuipm.backend.cpu import symbolic
+from gpuipm.sparse import symbolic
 
 #: A pivot below this share of its row is rounding. That node is then grounded.
 _LOST_PIVOT = 1e-14

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.loops.compiled import tiered
 
 
 class Forest:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import to_host
 from gpuipm.laplacian.aggregation import Laplacian
 from gpuipm.laplacian.direct import Direct
 from gpuipm.laplacian.forest import Forest

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import inputs, lazy
+from gpuipm.arrays import Array, is_sparse, sum_by, to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import Array, is_sparse, sum_by, to_host
-from gpuipm.backend.fused import Floats, Ints, fused
 from gpuipm.errors import InputError
+from gpuipm.loops.fused import Floats, Ints, fused
 
 _csgraph = lazy.module("scipy.sparse.csgraph")
 #: Entries that end after this many decimals, or significant digits, may have been rounded when

@@ -11,9 +11,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.fused import Floats, fused, run_of
 from gpuipm.laplacian import routing
 from gpuipm.laplacian.aggregation import Clusters, Laplacian, coarsen, survey
+from gpuipm.loops.fused import Floats, fused, run_of
 
 _Calls = list[Callable[[], object]]
 

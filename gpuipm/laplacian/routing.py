@@ -8,8 +8,8 @@ along the heaviest edges. Flows are kept as *slopes*, which are flows over weigh
 from typing import NamedTuple
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.fused import Floats, Ints, fused, helper, run_of
 from gpuipm.laplacian.aggregation import Clusters, Laplacian
+from gpuipm.loops.fused import Floats, Ints, fused, helper, run_of
 
 
 class Route(NamedTuple):

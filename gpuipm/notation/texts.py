@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.loops.compiled import tiered
 
 _PLUS, _MINUS, _ZERO, _NINE, _SMALL_E, _CAPITAL_E, _BLANK = b"+-09eE "
 #: UTF-8's two bytes for a no-break space.

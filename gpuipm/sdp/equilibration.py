@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, to_host
+from gpuipm.arrays import Array, to_host
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.engine.method import Ending
 from gpuipm.engine.pattern import Entries, Pattern
 from gpuipm.engine.run import Aims, Engine, Found, Values, may_suit
+from gpuipm.loops.compiled import never_interpreting
 from gpuipm.progress import Monitor, StopReason, plain_interrupts
 from gpuipm.sdp.certificate import Checker, Verdict
 from gpuipm.sdp.data.entries import COST

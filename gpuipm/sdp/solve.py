@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from gpuipm import deadline
+from gpuipm.arrays import on_device, to_host
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import on_device, to_host
 from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.errors import InputError
 from gpuipm.memory import host_memory, require_host_memory

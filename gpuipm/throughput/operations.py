@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import Array, Backend, transposed
 from gpuipm.backend.costs import timed
-from gpuipm.backend.structures import Csr
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.layout import Group
 from gpuipm.sdp.model.terms import Terms, plan_schur

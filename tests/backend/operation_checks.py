@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse
 
+from gpuipm.arrays import to_host
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import selfcheck
-from gpuipm.backend.arrays import to_host
-from gpuipm.backend.cpu import symbolic
-from gpuipm.backend.structures import Csr
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.layout import Group
 from gpuipm.sdp.model.terms import Terms, plan_schur
+from gpuipm.sparse import symbolic
 from tests.sdp.problems import symmetric
 
 

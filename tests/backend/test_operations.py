@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU, Backend, transposed
-from gpuipm.backend.arrays import to_host
 from gpuipm.backend.cpu import schur
 from gpuipm.backend.cpu.lanes import sharing
 from gpuipm.backend.hessian import add_dense_hessian

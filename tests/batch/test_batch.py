@@ -10,8 +10,8 @@ import threadpoolctl
 import gpuipm
 from bench.problems.batches import KINDS, gram, mixed, well_posed
 from gpuipm import InputError, solve_sdp_batch
+from gpuipm.arrays import on_device, to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import on_device, to_host
 from gpuipm.batch import fast_path
 from gpuipm.batch.certificate import Checker
 from gpuipm.batch.problems import Problems

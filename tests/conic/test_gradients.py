@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.special
 
 from gpuipm import ConeProgram, Cones, ConeSolver, InputError, solve_conic
-from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.arrays import on_device, to_host
 from tests.conic import models, spread
 from tests.conic.models import Block, Model, packed
 from tests.conic.test_solver import PROBLEM, draw

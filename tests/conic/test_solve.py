@@ -9,7 +9,7 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import ConeProgram, Cones, InputError
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 from gpuipm.sdp.presolve.substitution import Elimination
 from tests.conic import models
 

@@ -10,7 +10,7 @@ import threadpoolctl
 
 import gpuipm
 from gpuipm import ConeProgram, Cones, ConeSolver, InputError
-from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.arrays import on_device, to_host
 from gpuipm.engine import batches
 from tests.conic import models
 from tests.conic.test_solve import by_clarabel

@@ -17,8 +17,8 @@ import numpy as np
 
 import gpuipm
 from gpuipm.backend.cuda import launcher
-from gpuipm.backend.fused import Fused
-from gpuipm.backend.teams import Team
+from gpuipm.loops.fused import Fused
+from gpuipm.loops.teams import Team
 
 HERE = Path(__file__).parent
 AVAILABLE = platform.system() == "Linux" and shutil.which("g++") is not None

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import to_host
 from gpuipm.backend.cuda.formulas import program
 
 

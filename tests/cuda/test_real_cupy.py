@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from gpuipm.backend.cuda.launcher import COMPILE_OPTIONS, TEAMS, kernels, team_kernel
-from gpuipm.backend.teams import Team
 from gpuipm.engine import method, path
+from gpuipm.loops.teams import Team
 from tests.cuda import device_array, emulator, stand_in, workloads
 
 FILES = sorted({kernel.file for kernel in kernels().values()})

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpuipm
-from gpuipm.backend.arrays import on_device
+from gpuipm.arrays import on_device
 from gpuipm.sdp.certificate import Checker
 from gpuipm.sdp.data.form import Solution
 from gpuipm.sdp.data.problem import form_of

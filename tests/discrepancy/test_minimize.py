@@ -9,7 +9,7 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import gallery
-from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.arrays import on_device, to_host
 
 
 @pytest.fixture(params=["guided", "walk"])

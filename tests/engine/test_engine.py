@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import gpuipm
-from gpuipm.backend import CPU, teams
+from gpuipm.backend import CPU
 from gpuipm.engine.ldl.factor import Factor
 from gpuipm.engine.ldl.ordering import Ordering
+from gpuipm.loops import teams
 from gpuipm.sdp import plan
 from tests.conic import models
 from tests.processes import python
@@ -111,8 +112,8 @@ def test_a_limit_ends_the_call(alone, options, reason):
 TEN_SOLVES = """
 import hashlib, gpuipm
 from tests.conic import models
-from gpuipm.backend.cpu.cache import folders
-from gpuipm.backend.cpu.teams import calls
+from gpuipm.loops.cache import folders
+from gpuipm.loops.teams import calls
 
 cone, sdp = models.with_every_cone(), gpuipm.gallery.dense_sdp(3, 2)
 for count in range(10):
@@ -125,7 +126,7 @@ for count in range(10):
 def test_no_bit_depends_on_what_ran_before(tmp_path):
     """With an empty cache the first solves are interpreted, and the later ones compiled."""
     only_here = (
-        "import pathlib, gpuipm.backend.cpu.cache.files as files\n"
+        "import pathlib, gpuipm.loops.cache.files as files\n"
         f"files.folders = lambda: [pathlib.Path({str(tmp_path)!r})]"
     )
     cold, warm = (python(only_here + TEN_SOLVES, cwd=ROOT).stdout.splitlines() for _ in range(2))

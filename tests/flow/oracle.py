@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gpuipm
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 from gpuipm.flow.joining import join_arcs
 from gpuipm.flow.reduction import reduce_network
 from gpuipm.flow.terminals import Terminals

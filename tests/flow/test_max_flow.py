@@ -9,8 +9,8 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import FlowNetwork, InputError, gallery
+from gpuipm.arrays import on_device
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import on_device
 from gpuipm.flow.crossover import exact as crossover
 from gpuipm.flow.methods.bounds import Bounds
 from gpuipm.flow.solve import METHODS

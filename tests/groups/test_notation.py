@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 import gpuipm
-from gpuipm.backend.cpu.compiled import never_interpreting
 from gpuipm.groups.values import read_values
 from gpuipm.io.notes import Notes
 from gpuipm.io.tables.delimited import read_text
+from gpuipm.loops.compiled import never_interpreting
 from gpuipm.notation.texts import Texts
 from tests.groups.test_split import gap
 

@@ -10,8 +10,8 @@ from cvxpy.error import SolverError
 from cvxpylayers.utils.parse_args import parse_args
 
 from gpuipm import InputError
-from gpuipm.backend.arrays import on_device, to_host
-from gpuipm.conic.derivative import following
+from gpuipm.arrays import on_device, to_host
+from gpuipm.derivative import following
 from gpuipm.interfaces.cvxpylayers import GPUIPM
 from tests.processes import python
 from tests.shared_data import ROOT

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
 
 import gpuipm
-from gpuipm.backend.arrays import on_device, to_host
+from gpuipm.arrays import on_device, to_host
 from gpuipm.laplacian.aggregation import Laplacian, coarsen, survey
 from gpuipm.laplacian.multigrid import Multigrid, Norm
 

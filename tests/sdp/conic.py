@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import gpuipm
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 
 
 def margin(kind, x, *, dual=False):

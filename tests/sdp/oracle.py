@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import gpuipm
-from gpuipm.backend.arrays import to_host
+from gpuipm.arrays import to_host
 
 
 def lowest(block):

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import gpuipm
-from gpuipm.backend.arrays import on_device
+from gpuipm.arrays import on_device
 from gpuipm.sdp import solve
 from gpuipm.sdp.model.model import Model
 from tests.io.test_other_formats import SEDUMI

@@ -1,1 +1,1 @@
-"""The CPU back end, and the compiled loops' machinery. Imports the top of `backend`."""
+"""The CPU back end."""

@@ -17,24 +17,23 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
+from gpuipm.arrays.structures import Csr, SchurPlan, Supernodes
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cpu import loops, panels
 from gpuipm.backend.cpu.eigen import Tridiagonal, decompose
-from gpuipm.backend.cpu.fusing import calls
-from gpuipm.backend.cpu.lanes import LANES
-from gpuipm.backend.cpu.teams.calls import run_team
-from gpuipm.backend.cpu.threads import count_threads, on_every_core
-from gpuipm.backend.fused import Fused, Ints, Runs
-from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
-from gpuipm.backend.teams import Packed, Team
+from gpuipm.loops.fused import Fused, Ints, Runs, calls
+from gpuipm.loops.lanes import LANES
+from gpuipm.loops.teams import Packed, Team
+from gpuipm.loops.teams.calls import run_team
+from gpuipm.loops.threads import count_threads, on_every_core
 from gpuipm.memory import require_host_memory
 
 #: Each of these loads Numba.
 _products = lazy.module("gpuipm.backend.cpu.lanes.products")
 _schur = lazy.module("gpuipm.backend.cpu.schur")
 _stacks = lazy.module("gpuipm.backend.cpu.lanes.stacks")
-_supernodal = lazy.module("gpuipm.backend.cpu.supernodal")
+_supernodal = lazy.module("gpuipm.sparse.supernodal")
 _triangles = lazy.module("gpuipm.backend.cpu.lanes.triangles")
 
 #: Up to this order NumPy's factorisations stay on one thread, and beat a Python loop.

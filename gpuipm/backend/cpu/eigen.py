@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 
 #: Workspace for each row. SciPy's default is the least allowed, which turns LAPACK's blocking off.
 _BLOCK = 64

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled, tiered
+from gpuipm.arrays import Array
+from gpuipm.loops.compiled import compiled, tiered
 
 _TILE = 16
 #: An unsigned index spares Numba its test for a negative one, which can double a loop's speed.

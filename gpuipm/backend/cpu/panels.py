@@ -16,7 +16,7 @@ import scipy
 from scipy.linalg import cython_blas, cython_lapack
 
 from gpuipm import deadline
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 
 #: The largest order that `syrk` and `potrf` are given.
 PANEL = 6144

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from gpuipm import deadline
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import inner
-from gpuipm.backend.cpu.lanes import LANES, aligned
+from gpuipm.arrays import Array
+from gpuipm.arrays.structures import SchurPlan
 from gpuipm.backend.cpu.lanes.sharing import Shared
 from gpuipm.backend.cpu.lanes.vectors import load, store
-from gpuipm.backend.structures import SchurPlan
+from gpuipm.loops.compiled import inner
+from gpuipm.loops.lanes import LANES, aligned
 
 _Sparse = tuple[Array, Array, Array]
 _Arrays = tuple[Array, ...]

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array, run_pointers, stable_order
+from gpuipm.arrays import Array, run_pointers, stable_order
+from gpuipm.arrays.structures import Csr, SchurPlan, Supernodes
 from gpuipm.backend.base import Backend, transposed
 from gpuipm.backend.cuda.cholesky import Solver
 from gpuipm.backend.cuda.formulas.running import Formulas
 from gpuipm.backend.cuda.launcher import TEAMS, TILE, Launcher, blocks_for, lanes_for
 from gpuipm.backend.cuda.translation import LONG_RUN
-from gpuipm.backend.fused.language import REDUCTIONS, Fused, Ints, Runs, flat_arguments
-from gpuipm.backend.structures import Csr, SchurPlan, Supernodes
-from gpuipm.backend.teams import Packed, Rows, Team
+from gpuipm.loops.fused.language import REDUCTIONS, Fused, Ints, Runs, flat_arguments
+from gpuipm.loops.teams import Packed, Rows, Team
 from gpuipm.memory import format_bytes
 
 #: The largest order that fits a kernel's tile.

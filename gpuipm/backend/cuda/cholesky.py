@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 
 #: cuBLAS's numbers for the triangles of a column-major matrix.
 _LOWER, _UPPER = 0, 1

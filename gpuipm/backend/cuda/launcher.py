@@ -18,8 +18,8 @@ import numpy as np
 from gpuipm import lazy
 from gpuipm.backend.cuda.teams import team_name, team_text
 from gpuipm.backend.cuda.translation import C_TYPES, kernel_name, kernel_text
-from gpuipm.backend.fused.language import Fused, Parameter
-from gpuipm.backend.teams import Team
+from gpuipm.loops.fused.language import Fused, Parameter
+from gpuipm.loops.teams import Team
 
 #: Threads in a block, and entries in a tile. kernels/common.cuh has the same numbers.
 THREADS, TILE = 256, 1024

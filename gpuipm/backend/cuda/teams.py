@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from gpuipm.backend.teams import Int, Rows, Team
-from gpuipm.backend.teams.code import Assign, Call, Effect, Loop, Routine, Tree, When
+from gpuipm.loops.teams import Int, Rows, Team
+from gpuipm.loops.teams.code import Assign, Call, Effect, Loop, Routine, Tree, When
 
 _OPERATIONS = {
     "+": "{0} + {1}", "-": "{0} - {1}", "*": "{0} * {1}", "/": "{0} / {1}",

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from gpuipm.backend.fused.language import REDUCTIONS, Function, Fused, Parameter
+from gpuipm.loops.fused.language import REDUCTIONS, Function, Fused, Parameter
 
 C_TYPES = {
     "float64": "double",

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm.algebra import is_definite
+from gpuipm.arrays import Array, array_module, distinct, to_module
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import Array, array_module, distinct, to_module
-from gpuipm.backend.cpu.lu import SymmetricLU
 from gpuipm.errors import InputError
 from gpuipm.inputs import asymmetry_error
+from gpuipm.sparse.lu import SymmetricLU
 
 #: The rounding of six digits, which files often hold; and that of any other entries, which may
 #: have been through float32.

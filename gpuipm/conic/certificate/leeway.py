@@ -16,7 +16,7 @@ import scipy.sparse
 
 from gpuipm import lazy
 from gpuipm.algebra import dot, largest
-from gpuipm.backend.arrays import Array, sum_by
+from gpuipm.arrays import Array, sum_by
 from gpuipm.conic.certificate.points import PLAIN_MISS, depths
 from gpuipm.conic.program import Candidate, Program
 from gpuipm.sdp.certificate.own_terms import ROUNDING, floors

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.algebra import lowest_eigenvalues, negativities
-from gpuipm.backend.arrays import Array, array_module, sum_by, to_module
+from gpuipm.arrays import Array, array_module, sum_by, to_module
 from gpuipm.conic.cones import RowLayout, matrices
 from gpuipm.conic.program import Errors
 from gpuipm.sdp.certificate.membership import second_order_depths, triple_shortfalls

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm.algebra import dot
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.conic.certificate.points import depths
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Program

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module
+from gpuipm.arrays import Array, array_module
 from gpuipm.sdp.certificate.own_terms import own_errors
 
 #: Every number of such a row is below this; and below this share of its variable's other ones.

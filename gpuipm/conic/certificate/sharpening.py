@@ -15,10 +15,10 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import deadline
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.lu import SymmetricLU
+from gpuipm.arrays import Array
 from gpuipm.conic.certificate.rays import RAY_ROUNDING, RayConditions
 from gpuipm.conic.cones import matrices
+from gpuipm.sparse.lu import SymmetricLU
 
 #: Entries below each of these shares of the largest are taken for zeros, in turn.
 _THRESHOLDS = 1e-8, 1e-11, 1e-5, 0.0

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import to_host
 from gpuipm.backend.selection import choose_backend, home_of, run_on
 from gpuipm.conic.call import Call
 from gpuipm.conic.certificate.points import solution_errors

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, array_module, to_host, to_module
+from gpuipm.arrays import Array, array_module, to_host, to_module
 from gpuipm.conic.compiled.programs import Programs
 from gpuipm.engine.run import Values
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, is_sparse, to_host, to_module
+from gpuipm.arrays import Array, array_module, is_sparse, to_host, to_module
 from gpuipm.conic.compiled.programs import Places
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_numbers, rounding_level, triplets

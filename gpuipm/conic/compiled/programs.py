@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, array_module, stable_order, sum_by, to_host, to_module
+from gpuipm.arrays import Array, array_module, stable_order, sum_by, to_host, to_module
 from gpuipm.conic.certificate.rounding import may_hold_rounding, rounding_rows
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Given

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from gpuipm.backend.arrays import Array, on_device
-from gpuipm.backend.cpu.compiled import never_interpreting
+from gpuipm.arrays import Array, on_device
 from gpuipm.backend.selection import check_backend
 from gpuipm.conic.call import Call
 from gpuipm.conic.certificate.judge import judge
@@ -12,6 +11,7 @@ from gpuipm.conic.compiled.programs import Analysed, Programs, values_of
 from gpuipm.conic.program import Candidate, Given, Judgement, Program
 from gpuipm.engine.method import Ending
 from gpuipm.engine.run import Aims, may_suit
+from gpuipm.loops.compiled import never_interpreting
 from gpuipm.sdp.certificate.points import status_of
 from gpuipm.sdp.options import Options
 from gpuipm.sdp.result import SDPStatus

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gpuipm.arrays import array_module, on_device
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import array_module, on_device
 from gpuipm.conic.certificate.convexity import are_convex, check_quadratic
 from gpuipm.conic.compiled.programs import Analysed
 from gpuipm.conic.problem import as_given

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuipm.algebra import dot
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.conic.certificate.points import depths
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Candidate, Program

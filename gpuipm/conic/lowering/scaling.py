@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array, sum_by
+from gpuipm.arrays import Array, sum_by
 from gpuipm.conic.program import Candidate, Program
 
 _csgraph = lazy.module("scipy.sparse.csgraph")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.conic.certificate.judge import judge
 from gpuipm.conic.certificate.points import solution_errors
 from gpuipm.conic.program import Candidate, Judgement, Program

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, to_module
+from gpuipm.arrays import Array, array_module, to_module
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Candidate, Program
 from gpuipm.conic.restating.base import Restatement

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.conic.certificate.points import depths
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.program import Candidate, Program

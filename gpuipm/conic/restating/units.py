@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import lazy
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.conic.certificate.points import HUGE
 from gpuipm.conic.program import Candidate, Program
 from gpuipm.conic.restating.base import Restatement

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuipm.algebra import largest
-from gpuipm.backend.arrays import sum_by, to_host
+from gpuipm.arrays import sum_by, to_host
 from gpuipm.conic.certificate.rounding import DUST, DUST_SHARE
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import to_host
 from gpuipm.discrepancy.family import Dense, Family, Matrices, SparseVectors
 from gpuipm.discrepancy.incumbent import Incumbent, nearest_signs
 from gpuipm.discrepancy.methods.descent import gradient_descent, newton_descent

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled, inner
+from gpuipm.arrays import Array
+from gpuipm.loops.compiled import compiled, inner
 
 #: This share of the steps takes a random helpful column, to escape local minima.
 _NOISE = 0.05

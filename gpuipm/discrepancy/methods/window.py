@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import to_host
 from gpuipm.backend.costs import Work
-from gpuipm.backend.fused import Floats, Ints, fused, helper
+from gpuipm.loops.fused import Floats, Ints, fused, helper
 
 #: The set of coordinates that are in no other. The last live one of any other set moves to it.
 POOL = -1

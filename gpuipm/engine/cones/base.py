@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, count_up
-from gpuipm.backend.teams import Real, Record, Vector, Workspace, blank
+from gpuipm.arrays import Array, count_up
 from gpuipm.engine.data import Data
 from gpuipm.engine.pattern import Pattern
 from gpuipm.engine.vectors import Point
+from gpuipm.loops.teams import Real, Record, Vector, Workspace, blank
 
 
 class Layout(NamedTuple):

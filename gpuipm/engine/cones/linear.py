@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpuipm.backend import teams
-from gpuipm.backend.teams import Int, Least, Most, Real, Table, Vector, Workspace, together
 from gpuipm.engine.cones.base import Cone, Layout
 from gpuipm.engine.cones.central import LINEAR_NEAR, clearance, positive_root
 from gpuipm.engine.data import Data
 from gpuipm.engine.pattern import Pattern
 from gpuipm.engine.vectors import Point, fill
+from gpuipm.loops import teams
+from gpuipm.loops.teams import Int, Least, Most, Real, Table, Vector, Workspace, together
 
 
 class Linear(Cone):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gpuipm.backend.teams import (
+from gpuipm.loops.teams import (
     Int,
     Real,
     Sum,

@@ -6,9 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuipm.backend import teams
-from gpuipm.backend.arrays import Array, run_starts, stable_order
-from gpuipm.backend.teams import (
+from gpuipm.arrays import Array, run_starts, stable_order
+from gpuipm.engine.cones.barrier import Barrier, Triple, curvature_term, dot, minus, secants, times
+from gpuipm.engine.cones.base import Cone, Layout, pairs_within
+from gpuipm.engine.cones.central import BISECTIONS, LEAST_RATIO, MOST_RATIO, clearance
+from gpuipm.engine.cones.exponential import Exponential
+from gpuipm.engine.cones.power import Power
+from gpuipm.engine.data import Data
+from gpuipm.engine.pattern import Pattern
+from gpuipm.engine.vectors import Point
+from gpuipm.loops import teams
+from gpuipm.loops.teams import (
     Int,
     Least,
     Real,
@@ -20,14 +28,6 @@ from gpuipm.backend.teams import (
     together,
     where,
 )
-from gpuipm.engine.cones.barrier import Barrier, Triple, curvature_term, dot, minus, secants, times
-from gpuipm.engine.cones.base import Cone, Layout, pairs_within
-from gpuipm.engine.cones.central import BISECTIONS, LEAST_RATIO, MOST_RATIO, clearance
-from gpuipm.engine.cones.exponential import Exponential
-from gpuipm.engine.cones.power import Power
-from gpuipm.engine.data import Data
-from gpuipm.engine.pattern import Pattern
-from gpuipm.engine.vectors import Point
 
 _BASE = 2.0**31
 

@@ -12,9 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend import teams
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.teams import (
+from gpuipm.arrays import Array
+from gpuipm.engine.cones.base import Cone, Layout
+from gpuipm.engine.cones.central import clearance, positive_root
+from gpuipm.engine.data import Data
+from gpuipm.engine.pattern import Pattern
+from gpuipm.engine.vectors import Point
+from gpuipm.loops import teams
+from gpuipm.loops.teams import (
     Int,
     Least,
     Most,
@@ -29,11 +34,6 @@ from gpuipm.backend.teams import (
     together,
     where,
 )  # fmt: skip
-from gpuipm.engine.cones.base import Cone, Layout
-from gpuipm.engine.cones.central import clearance, positive_root
-from gpuipm.engine.data import Data
-from gpuipm.engine.pattern import Pattern
-from gpuipm.engine.vectors import Point
 
 
 class SecondOrder(Cone):

@@ -11,9 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuipm.backend import teams
-from gpuipm.backend.arrays import Array, count_up, distinct, run_pointers, run_starts, stable_order
-from gpuipm.backend.teams import (
+from gpuipm.arrays import Array, count_up, distinct, run_pointers, run_starts, stable_order
+from gpuipm.engine.cones.base import Cone, Layout, pairs_within
+from gpuipm.engine.cones.central import clearance, positive_root
+from gpuipm.engine.cones.matrices import diagonalise, factorize, invert, multiply
+from gpuipm.engine.data import Data
+from gpuipm.engine.pattern import Pattern
+from gpuipm.engine.vectors import Point, fill, sum_over
+from gpuipm.loops import teams
+from gpuipm.loops.teams import (
     Int,
     Least,
     Real,
@@ -28,12 +34,6 @@ from gpuipm.backend.teams import (
     when,
     where,
 )  # fmt: skip
-from gpuipm.engine.cones.base import Cone, Layout, pairs_within
-from gpuipm.engine.cones.central import clearance, positive_root
-from gpuipm.engine.cones.matrices import diagonalise, factorize, invert, multiply
-from gpuipm.engine.data import Data
-from gpuipm.engine.pattern import Pattern
-from gpuipm.engine.vectors import Point, fill, sum_over
 
 _HALF_ROOT = math.sqrt(0.5)
 #: An entry of a sparse constraint costs this many multiplications for each row that is used.

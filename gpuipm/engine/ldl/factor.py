@@ -6,7 +6,8 @@ tree need nothing of each other, so a team takes a whole level at a time.
 
 from collections.abc import Iterator
 
-from gpuipm.backend.teams import (
+from gpuipm.engine.vectors import sum_over
+from gpuipm.loops.teams import (
     Int,
     Real,
     Record,
@@ -18,7 +19,6 @@ from gpuipm.backend.teams import (
     together,
     where,
 )
-from gpuipm.engine.vectors import sum_over
 
 #: A pivot below this share of all that went into it is rounding, and is replaced by the second.
 _LOST_PIVOT, _NEW_PIVOT = 1e-15, 1e-11

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, count_up, distinct, run_pointers, stable_order
-from gpuipm.backend.cpu import symbolic
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.teams import Workspace
+from gpuipm.arrays import Array, count_up, distinct, run_pointers, stable_order
 from gpuipm.engine.ldl.factor import Factor
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.teams import Workspace
+from gpuipm.sparse import symbolic
 
 
 class Ordering:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.cpu.threads import side_by_side
+from gpuipm.arrays import Array
 from gpuipm.flow.incidence import Incidence
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.threads import side_by_side
 
 _UNSEEN, _FINISHED = -1, -2
 _at = np.uintp

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.backend.cpu.compiled import tiered
 from gpuipm.errors import InputError
 from gpuipm.flow.crossover.cycles import cancel_cycles, return_imbalances
 from gpuipm.flow.crossover.pseudoflow import settle
@@ -18,6 +17,7 @@ from gpuipm.flow.crossover.push_relabel import finish
 from gpuipm.flow.crossover.rounding import round_flow
 from gpuipm.flow.joining import Joined
 from gpuipm.flow.network import FlowNetwork
+from gpuipm.loops.compiled import tiered
 
 #: The largest float below 2^63.
 _LARGEST = 2.0**63 - 1024

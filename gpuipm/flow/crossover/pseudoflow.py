@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.arrays import Array
 from gpuipm.flow.incidence import Incidence
+from gpuipm.loops.compiled import tiered
 
 #: The columns of the forest. `_UP` is the end that leads to the parent. `_CURRENT` is the next
 #: place to look for an edge, and `_SCAN` the next child to search. `_WAITING` links the roots.

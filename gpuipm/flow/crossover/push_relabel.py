@@ -7,10 +7,10 @@ the least, and moves it. The cut stays saturated throughout, so at the end it is
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.cpu.threads import side_by_side
+from gpuipm.arrays import Array
 from gpuipm.flow.incidence import Incidence
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.threads import side_by_side
 
 #: Labels go stale, so they are made exact again after this share of one search's work.
 #: The share grows, since excesses that are still there after a few searches have far to go.

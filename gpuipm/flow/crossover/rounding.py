@@ -6,8 +6,8 @@ pair up into trails, and moving a unit either way along each trail clears the di
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.arrays import Array
+from gpuipm.loops.compiled import tiered
 
 #: Binary digits kept of each fraction. Losing the rest unbalances about one node in 2^digits.
 _DIGITS = 5

@@ -6,14 +6,14 @@ That matters to callers that list paths or cuts.
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import tiered
+from gpuipm.arrays import Array
 from gpuipm.flow.certificate import certify, feasible_value
 from gpuipm.flow.crossover.cycles import cancel_cycles
 from gpuipm.flow.incidence import Incidence
 from gpuipm.flow.network import FlowNetwork
 from gpuipm.flow.search import breadth_first
 from gpuipm.flow.terminals import Terminals
+from gpuipm.loops.compiled import tiered
 
 
 class ShortPaths:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.fused import Floats, Ints, fused, run_of
 from gpuipm.flow.incidence import Incidence, best_threshold
 from gpuipm.flow.methods.circuit import Circuit
 from gpuipm.flow.reduction import Edges
+from gpuipm.loops.fused import Floats, Ints, fused, run_of
 
 #: Potentials between the sink's and the source's are tried at this many thresholds.
 _THRESHOLDS = 255

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.fused import Floats, Ints, Singles, fused, run_of
 from gpuipm.flow.incidence import Incidence
 from gpuipm.laplacian.aggregation import Laplacian
 from gpuipm.laplacian.multigrid import Multigrid, Norm
 from gpuipm.laplacian.routing import Route, slope_of
+from gpuipm.loops.fused import Floats, Ints, Singles, fused, run_of
 
 #: A solve that needs more iterations than this has met rounding, and more would not help.
 _MAX_ITERATIONS = 100

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuipm.arrays import array_module
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import array_module
 from gpuipm.flow.methods.circuit import LEAST_CONDUCTANCE, Circuit
 
 #: Coupling (2.1) is met to this error, times each edge's room.

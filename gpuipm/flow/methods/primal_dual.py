@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.fused import Floats, Ints, Singles, fused, helper
 from gpuipm.flow.methods.bounds import Bounds
 from gpuipm.flow.methods.circuit import LEAST_CONDUCTANCE
 from gpuipm.flow.reduction import Edges
+from gpuipm.loops.fused import Floats, Ints, Singles, fused, helper
 
 #: The first flow is as near zero as leaves this share of each edge's width on both sides.
 _FIRST_ROOM = 0.3

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, to_module
+from gpuipm.arrays import Array, array_module, to_module
 
 #: CVXPY lets an entry miss its attribute by this much.
 _DUST = 1e-10

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import lazy
+from gpuipm.arrays import on_device, to_host
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import on_device, to_host
-from gpuipm.backend.structures import Csr
 from gpuipm.conic.compiled.values import Source
 from gpuipm.engine.run import Values
 from gpuipm.errors import InputError

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, array_module, stable_order, to_module
+from gpuipm.arrays import Array, array_module, stable_order, to_module
 from gpuipm.conic.cones import RowLayout
 from gpuipm.conic.problem import ConeProgram
 from gpuipm.conic.result import ConeBatchResult, ConeGradient

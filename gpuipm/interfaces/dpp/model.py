@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm.arrays import array_module, to_module
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.arrays import array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.conic.compiled.programs import Analysed
 from gpuipm.interfaces.dpp.affine import AffineData

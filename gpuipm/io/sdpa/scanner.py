@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import compiled
+from gpuipm.arrays import Array
+from gpuipm.loops.compiled import compiled
 
 _LEAST_POWER, _MOST_POWER = -300, 280
 _NEWLINE, _SPACE, _STAR, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _BIG_E = b"\n *+-.09eE"

@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, run_starts, to_host
-from gpuipm.backend.cpu.compiled import is_warm
+from gpuipm.arrays import Array, run_starts, to_host
 from gpuipm.errors import InputError
 from gpuipm.io.files import FilePath, file_error, replacing, write_rows
 from gpuipm.io.notes import Notes
 from gpuipm.io.sdpa.header import PLAIN, Header, Line, lines, parse_complex, parse_number
 from gpuipm.io.sdpa.scanner import scan_entries
 from gpuipm.io.source import exact_integers, pieces, require_memory
+from gpuipm.loops.compiled import is_warm
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.hermitian import is_complex

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuipm.backend import Array
-from gpuipm.backend.cpu.compiled import tiered
 from gpuipm.io.files import FilePath, file_error, format_suffix
 from gpuipm.io.notes import Notes
 from gpuipm.io.source import byte_order_mark, check_lines, encoding_of, require_memory
 from gpuipm.io.tables.grid import Grid
 from gpuipm.io.tables.separator import find_separator
+from gpuipm.loops.compiled import tiered
 from gpuipm.notation.texts import Texts
 
 _LINE = re.compile(r"[^\r\n]+")

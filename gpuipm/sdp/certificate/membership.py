@@ -5,7 +5,7 @@ Each number is the length of some move into the cone, and so bounds the distance
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, sum_by, to_module
+from gpuipm.arrays import Array, array_module, sum_by, to_module
 from gpuipm.sdp.data.columns import EXPONENTIAL
 
 _TINY = 1e-300

@@ -14,7 +14,7 @@ each variable, are judged in the same way.
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module
+from gpuipm.arrays import Array, array_module
 
 #: The share of a constraint's terms that rounding can leave behind.
 ROUNDING = 1e-14

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm.algebra import dot, largest, negativities, norm
-from gpuipm.backend.arrays import Array, array_module, sum_by, to_host, to_module
+from gpuipm.arrays import Array, array_module, sum_by, to_host, to_module
 from gpuipm.sdp.certificate.membership import second_order_depths, triple_shortfalls
 from gpuipm.sdp.certificate.own_terms import ROUNDING, own_errors
 from gpuipm.sdp.data.cliques import Cliques

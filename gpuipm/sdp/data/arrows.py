@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, array_module, count_up, sum_by, to_module
+from gpuipm.arrays import Array, array_module, count_up, sum_by, to_module
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form, Solution

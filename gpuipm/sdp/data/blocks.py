@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuipm import inputs
-from gpuipm.backend.arrays import Array, array_module, is_sparse, on_device, sum_by, to_module
+from gpuipm.arrays import Array, array_module, is_sparse, on_device, sum_by, to_module
 from gpuipm.errors import InputError
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries

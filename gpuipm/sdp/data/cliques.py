@@ -8,7 +8,7 @@ kept, without any matrix of the block's own order.
 import numpy as np
 import scipy.linalg
 
-from gpuipm.backend.arrays import Array, run_pointers, sum_by
+from gpuipm.arrays import Array, run_pointers, sum_by
 from gpuipm.sdp.data.layout import CallerLayout, Layout
 
 #: Completing solves with each overlap, so that is kept this far from singular, relative to X.

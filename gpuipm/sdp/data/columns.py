@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, array_module, sum_by, to_host, to_module
+from gpuipm.arrays import Array, array_module, sum_by, to_host, to_module
 
 #: The parameter that marks an exponential cone. That of a power cone is its exponent.
 EXPONENTIAL = 0.0

@@ -6,7 +6,7 @@ from types import ModuleType
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, to_module
+from gpuipm.arrays import Array, to_module
 
 #: The `matrix` number of the cost matrix C. Constraints count from zero.
 COST = -1

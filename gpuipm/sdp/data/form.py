@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, to_host
+from gpuipm.arrays import Array, to_host
 from gpuipm.memory import require_host_memory
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import Entries

@@ -5,7 +5,7 @@ That map keeps eigenvalues. Its adjoint takes the real X back, and keeps every i
 
 from typing import Any
 
-from gpuipm.backend.arrays import Array, array_module, is_sparse
+from gpuipm.arrays import Array, array_module, is_sparse
 
 #: The two copies of an entry may differ by this share of the largest entry.
 _ROUNDING = 1e-12

@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, run_starts, to_module
+from gpuipm.arrays import Array, array_module, run_starts, to_module
 from gpuipm.sdp.data.entries import Entries
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from gpuipm.algebra import dot, times
-from gpuipm.backend.arrays import Array, array_module, sum_by
+from gpuipm.arrays import Array, array_module, sum_by
 from gpuipm.sdp.data.cliques import Cliques
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form

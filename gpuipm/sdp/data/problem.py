@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, to_module
+from gpuipm.arrays import Array, array_module, to_module
 from gpuipm.backend.selection import on_the_datas_device
 from gpuipm.errors import InputError
 from gpuipm.inputs import as_floats, triplets

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, array_module, sum_by
+from gpuipm.arrays import Array, array_module, sum_by
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 

@@ -19,8 +19,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuipm.arrays import sum_by
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import sum_by
 from gpuipm.sdp.cones.base import Metric, Scaling
 from gpuipm.sdp.equations.newton import Damping
 from gpuipm.sdp.model.model import Model, Point

@@ -5,15 +5,15 @@ import math
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import distinct, to_host
+from gpuipm.arrays import distinct, to_host
 from gpuipm.backend.costs import Work
-from gpuipm.backend.cpu import symbolic
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.barrier.long_step import MAINTAINED_ORDER
 from gpuipm.sdp.methods.low_rank.spheres import has_fixed_diagonal
 from gpuipm.sdp.methods.splitting.iteration import step_work
 from gpuipm.sdp.model.model import Model
+from gpuipm.sparse import symbolic
 
 #: Typical iteration counts.
 _PRIMAL_DUAL_STEPS, _DUAL_BARRIER_STEPS = 15, 27

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuipm.arrays import array_module, count_up, distinct, to_host
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import array_module, count_up, distinct, to_host
 from gpuipm.engine.cones.exponential import Exponential
 from gpuipm.engine.cones.power import Power
 from gpuipm.sdp.cones.base import Cone, VectorCone

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from gpuipm import deadline
+from gpuipm.arrays import array_module
+from gpuipm.arrays.structures import Csr, SchurPlan
 from gpuipm.backend import CPU, Array, Backend
-from gpuipm.backend.arrays import array_module
-from gpuipm.backend.structures import Csr, SchurPlan
 from gpuipm.sdp.data.layout import Group
 from gpuipm.sdp.model.dense import DensePart
 from gpuipm.sdp.model.few_slots import FewSlots

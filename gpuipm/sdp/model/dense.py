@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from gpuipm import deadline
+from gpuipm.arrays import array_module, to_host
 from gpuipm.backend import Array, Backend, transposed
-from gpuipm.backend.arrays import array_module, to_host
 from gpuipm.backend.hessian import add_dense_hessian
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.hermitian import parts_of

@@ -7,8 +7,8 @@ compiled loop, and loading those takes far longer than solving a small problem.
 
 from dataclasses import dataclass
 
+from gpuipm.arrays import array_module
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import array_module
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.layout import Group
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuipm.arrays import Array, array_module, distinct, run_pointers, to_host
 from gpuipm.backend import Backend
-from gpuipm.backend.arrays import Array, array_module, distinct, run_pointers, to_host
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.layout import CallerLayout, Group

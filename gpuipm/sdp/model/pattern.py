@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from gpuipm.arrays import count_up
+from gpuipm.arrays.structures import Supernodes
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import count_up
-from gpuipm.backend.cpu import symbolic
-from gpuipm.backend.structures import Supernodes
+from gpuipm.sparse import symbolic
 
 #: What one entry of a sparse factor costs in an iteration, with the solves; and one of the matrix.
 _FACTOR_ENTRY_COST, _MATRIX_ENTRY_COST = 400, 1000

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import (
+from gpuipm.arrays import (
     Array,
     array_module,
     count_up,
@@ -18,7 +18,7 @@ from gpuipm.backend.arrays import (
     run_starts,
     stable_order,
 )
-from gpuipm.backend.structures import Csr, SchurPlan
+from gpuipm.arrays.structures import Csr, SchurPlan
 from gpuipm.sdp.data.entries import RANK_ONE_TOL, Entries
 from gpuipm.sdp.data.layout import Group
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuipm.arrays import distinct, run_starts, stable_order
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import distinct, run_starts, stable_order
-from gpuipm.backend.structures import Csr
 from gpuipm.sdp.cones.base import Metric, VectorCone
 from gpuipm.sdp.model.pattern import Hessian, lower_pairs
 

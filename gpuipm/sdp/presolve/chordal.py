@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from gpuipm.backend.arrays import Array, count_up, distinct
-from gpuipm.backend.cpu import symbolic
+from gpuipm.arrays import Array, count_up, distinct
 from gpuipm.sdp.data.cliques import Cliques
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.layout import CallerLayout
+from gpuipm.sparse import symbolic
 
 #: A smaller block is quick as it is, and one that uses more of its positions has large cliques.
 _LEAST_ORDER, _MOST_FILL = 150, 0.1

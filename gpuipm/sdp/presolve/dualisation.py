@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, count_up
+from gpuipm.arrays import Array, count_up
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form, Solution

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuipm.arrays import sum_by
 from gpuipm.backend import CPU, Array
-from gpuipm.backend.arrays import sum_by
 from gpuipm.sdp.data.entries import COST, RANK_ONE_TOL, Entries
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout, Layout

@@ -6,7 +6,7 @@ round, a few tiny blocks are quicker as one, since each group costs a fixed over
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.data.layout import CallerLayout
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
+from gpuipm.arrays import Array
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.scales import Scales

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, count_up, run_pointers, run_starts
+from gpuipm.arrays import Array, count_up, run_pointers, run_starts
 from gpuipm.sdp.data.columns import Columns
 from gpuipm.sdp.data.entries import COST
 from gpuipm.sdp.data.form import Form, Solution

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, count_up, distinct
+from gpuipm.arrays import Array, count_up, distinct
 from gpuipm.sdp.data.entries import Entries
 from gpuipm.sdp.data.form import Form, Solution
 from gpuipm.sdp.data.layout import CallerLayout

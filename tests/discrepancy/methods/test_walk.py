@@ -7,8 +7,8 @@ import scipy.sparse
 
 import gpuipm
 from gpuipm import gallery
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import to_host
 from gpuipm.discrepancy.family import Matrices, Vectors
 from gpuipm.discrepancy.methods.walk import walk
 from gpuipm.discrepancy.problem import Problem

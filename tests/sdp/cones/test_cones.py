@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import to_host
 from gpuipm.engine.cones.barrier import Barrier
 from gpuipm.engine.cones.exponential import Exponential
 from gpuipm.engine.cones.power import Power

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpuipm
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import to_host
 from gpuipm.sdp.cones.semidefinite import Semidefinite
 from gpuipm.sdp.methods.barrier.hermitian import HermitianHessian
 from gpuipm.sdp.methods.barrier.long_step import _keep_within_tolerance

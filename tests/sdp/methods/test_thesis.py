@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 
 import gpuipm
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU
-from gpuipm.backend.arrays import to_host
 from gpuipm.sdp.data.problem import form_of
 from gpuipm.sdp.methods.barrier import long_step as dual_barrier
 from gpuipm.sdp.methods.barrier import maintained

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuipm
-from gpuipm.backend.arrays import array_module, to_host
+from gpuipm.arrays import array_module, to_host
 from gpuipm.sdp.data import blocks
 from gpuipm.sdp.model import formulas as storage
 from tests.sdp.problems import planted, prepare

@@ -1,13 +1,1 @@
 """Working on eight small matrices at once, one in each lane of a vector. This loads Numba."""
-
-import numpy as np
-
-from gpuipm.backend.arrays import Array
-
-LANES = 8
-
-
-def aligned(count: int) -> Array:
-    """An empty array whose vectors each lie within one line of the cache."""
-    room = np.empty(count + LANES)
-    return room[-room.ctypes.data // room.itemsize % LANES :][:count]

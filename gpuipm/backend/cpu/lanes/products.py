@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import inner
-from gpuipm.backend.cpu.lanes import LANES, aligned
+from gpuipm.arrays import Array
 from gpuipm.backend.cpu.lanes.sharing import Shared
 from gpuipm.backend.cpu.lanes.tiles import LINE_BYTES, ROWS, VECTOR_BYTES, VECTORS, add_tile
 from gpuipm.backend.cpu.lanes.vectors import prefetch, transpose
+from gpuipm.loops.compiled import inner
+from gpuipm.loops.lanes import LANES, aligned
 
 #: A thread is worth using for this many multiplications.
 _THREAD_PRODUCTS = 2e6

@@ -18,9 +18,9 @@ from numba.np.numpy_support import from_dtype
 from scipy.linalg import cython_blas
 
 from gpuipm import lazy
-from gpuipm.backend.cpu.compiled import Loop
-from gpuipm.backend.cpu.fusing.native import address_of
-from gpuipm.backend.cpu.threads import count_threads, on_every_core
+from gpuipm.loops.compiled import Loop
+from gpuipm.loops.fused.native import address_of
+from gpuipm.loops.threads import count_threads, on_every_core
 
 _types: Any = types
 _from_dtype: Callable[[Any], Any] = from_dtype

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import inner
-from gpuipm.backend.cpu.lanes import LANES, aligned
+from gpuipm.arrays import Array
 from gpuipm.backend.cpu.lanes.sharing import Shared
 from gpuipm.backend.cpu.lanes.vectors import (
     anywhere,
@@ -17,6 +15,8 @@ from gpuipm.backend.cpu.lanes.vectors import (
     transpose,
     where,
 )
+from gpuipm.loops.compiled import inner
+from gpuipm.loops.lanes import LANES, aligned
 
 _EPSILON = 2.0**-53
 #: An eigenvalue takes two or three sweeps. After this many it has failed.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array
-from gpuipm.backend.cpu.compiled import inner
-from gpuipm.backend.cpu.lanes import LANES
+from gpuipm.arrays import Array
 from gpuipm.backend.cpu.lanes.sharing import Shared
 from gpuipm.backend.cpu.lanes.vectors import prefetch
+from gpuipm.loops.compiled import inner
+from gpuipm.loops.lanes import LANES
 
 #: A thread is worth using for this many entries.
 _THREAD_ENTRIES = 1e5

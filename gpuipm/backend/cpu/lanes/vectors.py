@@ -15,7 +15,7 @@ from numba.core.typeconv.castgraph import Conversion
 from numba.core.typing import templates
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
-from gpuipm.backend.cpu.lanes import LANES
+from gpuipm.loops.lanes import LANES
 
 _SCALARS = types.Number, types.Boolean
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuipm.backend.arrays import Array, to_module
+from gpuipm.arrays import Array, to_module
 from gpuipm.backend.cuda.formulas.nodes import Index, Node, Scope, Sizes
 from gpuipm.backend.cuda.formulas.symbols import Symbol, Tracer
 from gpuipm.backend.cuda.launcher import THREADS, Launcher, blocks_for, generated_kernel
 from gpuipm.backend.cuda.translation import C_TYPES, literal
-from gpuipm.backend.fused.language import REDUCTIONS
+from gpuipm.loops.fused.language import REDUCTIONS
 
 #: One block gets through stages of this many entries sooner than further launches could start.
 _ONE_BLOCK = 2**15

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import CPU, Array, transposed
-from gpuipm.backend.arrays import to_host
 from gpuipm.sdp.data.hermitian import folded, from_parts
 from gpuipm.sdp.methods.barrier.maintained import MaintainedHessian
 from gpuipm.sdp.model.model import Breakdown

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuipm.arrays import stable_order
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import stable_order
 from gpuipm.progress import Monitor, StopReason, reason_for
 from gpuipm.sdp.methods.barrier.log_det import Barrier
 from gpuipm.sdp.methods.tracker import Outcome

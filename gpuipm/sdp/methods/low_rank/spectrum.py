@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from gpuipm import deadline
+from gpuipm.arrays import count_up, to_host
 from gpuipm.backend import Array
-from gpuipm.backend.arrays import count_up, to_host
-from gpuipm.backend.cpu import symbolic
 from gpuipm.sdp.methods.low_rank.spheres import Position, Spheres
+from gpuipm.sparse import symbolic
 
 #: Directions of V's that are this much shorter than its longest, squared, are rounding.
 _RANK_TOL = 1e-13

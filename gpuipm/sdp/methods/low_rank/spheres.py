@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuipm import deadline
+from gpuipm.arrays import sum_by, to_host
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import sum_by, to_host
-from gpuipm.backend.structures import Csr
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form
 from gpuipm.sdp.methods.low_rank.sweeps import Sweeps

@@ -7,11 +7,11 @@ colour have no entry of C between them, so they move at the same time.
 
 import numpy as np
 
+from gpuipm.arrays import count_up
+from gpuipm.arrays.structures import Csr
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import count_up
-from gpuipm.backend.cpu.compiled import tiered
-from gpuipm.backend.fused import Floats, Longs, fused, sqrt
-from gpuipm.backend.structures import Csr
+from gpuipm.loops.compiled import tiered
+from gpuipm.loops.fused import Floats, Longs, fused, sqrt
 
 
 class Sweeps:

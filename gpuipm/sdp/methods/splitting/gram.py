@@ -10,8 +10,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from gpuipm.arrays import to_host
 from gpuipm.backend import Array, Backend
-from gpuipm.backend.arrays import to_host
 from gpuipm.sdp.cones.base import Terms
 from gpuipm.sdp.data.entries import COST, Entries
 from gpuipm.sdp.data.form import Form

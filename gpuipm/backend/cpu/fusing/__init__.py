@@ -1,1 +1,0 @@
-"""Running fused functions on the CPU: as Python while that is quicker, and then on every core."""

@@ -1,1 +1,0 @@
-"""Running a team's function on the CPU: as Python while that is quicker, or as machine code."""

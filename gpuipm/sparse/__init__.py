@@ -1,0 +1,1 @@
+"""Sparse symmetric matrices on the host: orderings, and the factorisations that follow them."""
